@@ -1,0 +1,1 @@
+"""Aligned data, folds, statistics and tiles."""

@@ -1,0 +1,9 @@
+"""The one exception that tpdl raises on purpose."""
+
+
+class TpdlError(ValueError):
+    """A fault in the input or the settings that the user can mend.
+
+    The message is one paragraph: the file, what was found, and what to do. The commands print it
+    without a traceback.
+    """

@@ -1,0 +1,1 @@
+"""Readers, units, calendars and the NetCDF writer."""
