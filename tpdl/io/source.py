@@ -1,7 +1,13 @@
 """One entry of a data file: where the values are, and what the file does not say about them."""
 
-from typing import Literal
+import glob
+import os
+from pathlib import Path
+from typing import Any, Literal
 
+import pydantic
+
+from tpdl.errors import TpdlError
 from tpdl.io.table_keys import TableKeys
 
 Step = Literal["day", "month"]
@@ -16,4 +22,32 @@ class Source(TableKeys):
     quantity: str | None = None
     product: str | None = None
     start: str | None = None
-    day_end: float | None = None
+    day_end: float | None = pydantic.Field(default=None, ge=0, le=24)
+
+    @pydantic.field_validator("path", "start", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        """Take a `Path`, and the date that YAML makes of `start: 1983-01-01`."""
+        if isinstance(value, list | tuple):
+            return [cls._as_text(item) for item in value]
+        return str(value) if isinstance(value, Path) or hasattr(value, "isoformat") else value
+
+    def files(self) -> list[Path]:
+        """The files that `path` names, with globs expanded, sorted and each listed once."""
+        patterns = [self.path] if isinstance(self.path, str) else self.path
+        if not patterns or not all(patterns):
+            raise TpdlError("`path:` is empty. Give a file, a glob or a list of them.")
+        return sorted({file for pattern in patterns for file in _expand(pattern)})
+
+
+def _expand(pattern: str) -> list[Path]:
+    path = Path(pattern).expanduser()
+    # Brackets in the name of a file or folder that exists are not a pattern.
+    base = next((part for part in (path, *path.parents) if os.path.exists(part)), Path())  # noqa: PTH110
+    if base == path:
+        return [path]
+    found = glob.glob(str(path.relative_to(base)), root_dir=base, recursive=True)  # noqa: PTH207
+    if not found:
+        fault = "no file matches this pattern" if glob.has_magic(pattern) else "no such file"
+        raise TpdlError(f"{pattern}: {fault} (looked in {base.resolve()}). Check `path:`.")
+    return [base / name for name in found]

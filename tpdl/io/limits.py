@@ -1,0 +1,19 @@
+"""Sizes, well above real use, beyond which input is refused before it fills the disk or memory."""
+
+MAX_UNPACKED_BYTES = 64 * 2**30
+"""What one archive may unpack to."""
+
+MAX_ARCHIVE_MEMBERS = 200_000
+"""Files in one archive."""
+
+MAX_ARCHIVE_DEPTH = 3
+"""Archives within archives."""
+
+MAX_AXIS_LENGTH = 20_000_000
+"""Points on one axis of a file, time included."""
+
+MAX_GRID_CELLS = 500_000_000
+"""Cells of one time step, after cropping. A DEM that is averaged down is not held to this."""
+
+MAX_STEPS = 20_000_000
+"""Time steps of one source, over all its files."""
