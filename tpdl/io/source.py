@@ -2,12 +2,14 @@
 
 import glob
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 import pydantic
 
 from tpdl.errors import TpdlError
+from tpdl.io.product import Product
 from tpdl.io.table_keys import TableKeys
 
 Step = Literal["day", "month"]
@@ -20,7 +22,7 @@ class Source(TableKeys):
     var: str | None = None
     units: str | None = None
     quantity: str | None = None
-    product: str | None = None
+    product: str | Product | None = None
     start: str | None = None
     day_end: float | None = pydantic.Field(default=None, ge=0, le=24)
 
@@ -31,6 +33,14 @@ class Source(TableKeys):
         if isinstance(value, list | tuple):
             return [cls._as_text(item) for item in value]
         return str(value) if isinstance(value, Path) or hasattr(value, "isoformat") else value
+
+    @pydantic.field_validator("product", mode="wrap")
+    @classmethod
+    def _name_or_description(cls, value: Any, check: Callable[[Any], Any]) -> Any:
+        """Report a fault in a description alone, without adding that it is not a name either."""
+        if isinstance(value, Mapping):
+            return Product.model_validate(value)
+        return check(value)
 
     def files(self) -> list[Path]:
         """The files that `path` names, with globs expanded, sorted and each listed once."""

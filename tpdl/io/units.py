@@ -87,7 +87,7 @@ def conversion(units: str, quantity: str | None, where: str) -> Conversion:
     """
     if quantity is not None and quantity not in QUANTITIES:
         raise TpdlError(f"{where}: unknown quantity '{quantity}'. {suggest(quantity, QUANTITIES)}")
-    text = _respell(units)
+    multiple, text = _respell(units)
     calendar: Per | None = None
     # UDUNITS has one length for every month, which would make February 8 % too dry.
     if match := _PER_CALENDAR.fullmatch(text):
@@ -99,7 +99,7 @@ def conversion(units: str, quantity: str | None, where: str) -> Conversion:
     for via, factor, amount in _ROUTES[target]:
         if unit.is_convertible(via) and (amount or not calendar) and not _mistaken(text, target):
             offset = float(unit.convert(0.0, via))
-            scale = (float(unit.convert(1e6, via)) - offset) / 1e6 * factor
+            scale = (float(unit.convert(1e6, via)) - offset) / 1e6 * factor * multiple
             if quantity == "dtr":  # a difference has no zero point to move
                 offset = 0.0
             per = (calendar or "step") if amount else None
@@ -110,18 +110,19 @@ def conversion(units: str, quantity: str | None, where: str) -> Conversion:
     )
 
 
-def _respell(units: str) -> str:
-    text = " ".join(units.replace("⁻", "-").translate(str.maketrans("¹²³", "123")).split())
+def _respell(units: str) -> tuple[float, str]:
+    """A leading number, and the rest as UDUNITS spells it. It would take "0.1 degC" for 0.1 K."""
+    text = " ".join(units.translate(str.maketrans("⁻¹²³", "-123")).split())
     text = re.sub(r"^tenths? (?:of )?(?:an? )?", "0.1 ", text, flags=re.IGNORECASE)
-    factor, rest = "", text
-    if match := re.fullmatch(r"(\d*\.\d+) ?(\D.*)", text):
-        factor, rest = match[1], match[2]
+    multiple = 1.0
+    if match := re.fullmatch(r"(\d*\.?\d+(?:e-?\d+)?+)[ *]*([A-Za-z°℃%].*)", text):
+        multiple, text = float(match[1]), match[2]
     for pattern, spelling in _WHOLE_SPELLINGS.items():
-        if re.fullmatch(pattern, rest, flags=re.IGNORECASE):
-            return f"{factor} {spelling}".strip()
+        if re.fullmatch(pattern, text, flags=re.IGNORECASE):
+            return multiple, spelling
     text = re.sub(r" per |_per_", "/", text, flags=re.IGNORECASE)
     text = re.sub(r"/ ?(\d+) ?([A-Za-z]+)", r"/(\1 \2)", text)  # mm/3hr
-    return re.sub(r"[A-Za-z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), text)
+    return multiple, re.sub(r"[A-Za-z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), text)
 
 
 def _parse(text: str, units: str, where: str) -> cf_units.Unit:

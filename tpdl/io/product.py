@@ -1,0 +1,78 @@
+"""The description of a gridded product: what its files leave unsaid or say misleadingly."""
+
+import re
+from typing import Literal, Self
+
+import numpy as np
+import pydantic
+
+from tpdl.schema import Settings
+
+
+class Variable(Settings):
+    """How to read one variable. Every key is optional; docs/grids.md explains them."""
+
+    quantity: str | None = None
+    units: str | None = None
+    stamp: Literal["start", "end", "end_if_subdaily"] | None = None
+    accumulated: Literal["hour", "day", "run"] | None = None
+    missing: list[float] | None = None
+    missing_below: float | None = None
+    sum: dict[str, float | str] | None = None
+    mixing_ratio: bool | None = None
+    note: str | None = None
+
+    def updated(self, other: "Variable") -> Self:
+        """These keys, with those that `other` sets on top."""
+        keys = {key: value for key, value in other if value is not None}
+        return self.model_copy(update=keys)
+
+
+class Axis(Settings):
+    """Evenly spaced cell centres, in the order of the file."""
+
+    first: float
+    last: float
+    size: int = pydantic.Field(gt=1, le=1_000_000)
+
+    def centres(self) -> np.ndarray:
+        return np.linspace(self.first, self.last, self.size)
+
+
+class Product(Variable):
+    """A family of files. The keys of `Variable` given here hold for all its variables."""
+
+    like: str | None = None
+    step: str | dict[str, str] | None = None
+    date: str | list[str] | None = None
+    lat: Axis | None = None
+    lon: Axis | None = None
+    binary: str | None = None
+    select: dict[str, float] | None = None
+    overlap: Literal["first", "last"] | None = None
+    var: str | None = None
+    variables: dict[str, Variable] | None = None
+
+    @pydantic.field_validator("step")
+    @classmethod
+    def _known_step(cls, step: str | dict[str, str] | None) -> str | dict[str, str] | None:
+        for text in step.values() if isinstance(step, dict) else filter(None, [step]):
+            if not re.fullmatch(r"day|month|year|[1-9]\d*(h|min)", text):
+                raise ValueError(f"'{text}' is not a step; write it like 30min, 3h, day or month")
+        return step
+
+    @pydantic.field_validator("date")
+    @classmethod
+    def _known_date(cls, date: str | list[str] | None) -> str | list[str] | None:
+        for text in [date] if isinstance(date, str) else date or []:
+            codes = re.findall("%(.?)", text)
+            if len(set(codes)) < len(codes) or not {"Y"} <= set(codes) <= set("YmdjHM"):
+                raise ValueError(f"'{text}' must hold %Y, and may hold %m, %d, %j, %H and %M once")
+        return date
+
+    @pydantic.field_validator("binary")
+    @classmethod
+    def _known_type(cls, binary: str | None) -> str | None:
+        if binary is not None and not re.fullmatch(r"[<>](f[48]|[iu][124])", binary):
+            raise ValueError(f"'{binary}' is not a byte order and number type such as <f4 or >i2")
+        return binary
