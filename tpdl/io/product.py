@@ -48,6 +48,7 @@ class Product(Variable):
     lat: Axis | None = None
     lon: Axis | None = None
     binary: str | None = None
+    fields: int | None = pydantic.Field(default=None, gt=0)
     select: dict[str, float] | None = None
     overlap: Literal["first", "last"] | None = None
     var: str | None = None

@@ -1,0 +1,12 @@
+"""Gridded files, read as they were downloaded into tpdl's axes and units.
+
+The way through: `files` opens each file (`netcdf`, `raster`, `binary`) as `Layer`s, helped by its
+entry in `products.yaml`; `timeline` puts their steps in order and `view` crops them; `series` reads,
+converts and checks values; `aggregate` turns those into a lazy array of days or months.
+"""
+
+from tpdl.io.grids.dem import read_dem
+from tpdl.io.grids.files import list_variables
+from tpdl.io.grids.reader import open_grid, read_grid
+
+__all__ = ["list_variables", "open_grid", "read_dem", "read_grid"]

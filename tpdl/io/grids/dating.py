@@ -1,0 +1,172 @@
+"""Dates for files that hold none, and the length of a source's steps."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tpdl.errors import TpdlError
+from tpdl.io.grids import clock
+from tpdl.io.grids.clock import DAY, GREGORIAN, HOUR, Times
+from tpdl.io.grids.layer import Layer
+from tpdl.io.source import Source, Step
+
+log = logging.getLogger(__name__)
+
+MONTH = 30 * DAY
+"""Stands for a calendar month wherever a step is given in seconds."""
+
+_NAMED = {"day": DAY, "month": MONTH, "year": 365 * DAY}
+
+
+def step_seconds(text: str) -> int:
+    if text in _NAMED:
+        return _NAMED[text]
+    return int(text[:-1]) * HOUR if text.endswith("h") else int(text.removesuffix("min")) * 60
+
+
+def step_name(seconds: int) -> str:
+    for name, size in _NAMED.items():
+        if seconds == size:
+            return name
+    if seconds > DAY:
+        return f"{seconds / DAY:.3g} days"
+    return f"{seconds // 60}min" if seconds % HOUR else f"{seconds // HOUR}h"
+
+
+def dated(layers: Sequence[Layer], source: Source, step: Step | None) -> list[Layer]:
+    """The layers with dates from `start` or their names. Fields with no time come back as given."""
+    if all(layer.times for layer in layers):
+        if source.start:
+            log.warning("%s holds its own dates, so `start:` is not used", layers[0].where)
+        return list(layers)
+    if source.start:
+        return _from_start(layers, source, step)
+    result = [layer if layer.times else _from_name(layer) for layer in layers]
+    undated = [layer for layer in result if layer.times is None]
+    if undated and (len(result) > 1 or undated[0].count > 1):
+        raise TpdlError(
+            f"{undated[0].where}: neither the file nor its name dates its steps. Give the first "
+            "date with `start:`, or the form of the date in the name with "
+            "`product: {date: 'rain_%Y%m%d'}`."
+        )
+    return result
+
+
+def _from_name(layer: Layer) -> Layer:
+    found = clock.date_in(layer.file_name, layer.match.product.date)
+    if found is None:
+        return layer
+    step = layer.step or (found[1] if layer.count == 1 else None)
+    if step is None and layer.count > 1:
+        return layer
+    return replace(layer, times=Times(_run(found[0], step or "day", layer.count)), step=step)
+
+
+def _from_start(layers: Sequence[Layer], source: Source, step: Step | None) -> list[Layer]:
+    text = (source.start or "").strip()
+    try:
+        if not re.fullmatch(r"\d{4}-\d\d(-\d\d([ T]\d\d(:\d\d){0,2})?)?", text):
+            raise ValueError(text)
+        first = int(np.datetime64(text, "s").astype(np.int64))
+    except ValueError:
+        raise TpdlError(
+            f"{layers[0].where}: `start:` is '{text}'. Write a day as 1983-01-01 or a month as "
+            "1983-01."
+        ) from None
+    # By number, so that day_2 comes before day_10.
+    layers = sorted(layers, key=lambda x: re.sub(r"\d+", lambda n: n[0].zfill(20), x.where))
+    counts = [layer.count for layer in layers]
+    own = layers[0].step or _step_of_bands(layers[0], source, first, sum(counts), step)
+    runs = np.split(_run(first, own, sum(counts)), np.cumsum(counts)[:-1])
+    return [replace(x, times=Times(run), step=own) for x, run in zip(layers, runs, strict=True)]
+
+
+def _step_of_bands(layer: Layer, source: Source, first: int, count: int, step: Step | None) -> str:
+    def begins_month(second: int) -> bool:
+        return clock.show(second, GREGORIAN).endswith("-01")
+
+    if len((source.start or "").strip()) == len("1983-01") or _per_month(layer, source):
+        return "month"
+    if step != "month" or not begins_month(first):
+        return "day"
+    if count < 28 or (count % 12 == 0 and not begins_month(first + count * DAY)):
+        log.warning("%s: its %d steps are taken to be months", layer.where, count)
+        return "month"
+    raise TpdlError(
+        f"{layer.where}: its {count} steps could be days or months. For months write `start:` "
+        "without a day, as in 1983-01; for days add `product: {step: day}`."
+    )
+
+
+def _per_month(layer: Layer, source: Source) -> bool:
+    return "mon" in (source.units or layer.attrs.get("units") or layer.variable.units or "").lower()
+
+
+def _run(first: int, step: str, count: int) -> np.ndarray:
+    if step == "month":
+        month = clock.months_of(np.array([first]), GREGORIAN)
+        return clock.month_starts(month + np.arange(count), GREGORIAN)
+    return first + np.arange(count) * step_seconds(step)
+
+
+def native_step(layers: Sequence[Layer], source: Source, step: Step | None) -> int | None:
+    """Seconds in a step of the files; None for a lone stamp when no step is asked for either."""
+    stated: dict[int, Layer] = {}
+    for layer in layers:
+        if own := _own_step(layer):
+            stated.setdefault(own, layer)
+    if len(stated) > 1:
+        (one, first), (other, second) = list(stated.items())[:2]
+        raise TpdlError(
+            f"{first.where} has steps of {step_name(one)}, but {second.where} of "
+            f"{step_name(other)}. Narrow `path:` to files of one kind."
+        )
+    if stated:
+        return next(iter(stated))
+    stamps = np.unique(np.concatenate([layer.times.seconds for layer in layers if layer.times]))
+    gap = _rounded(int(np.diff(stamps).min())) if stamps.size > 1 else None
+    if _per_month(layers[0], source) and (gap is None or gap > MONTH):
+        return MONTH
+    return gap or _lone_step(layers[0], int(stamps[0]), step)
+
+
+def _own_step(layer: Layer) -> int | None:
+    """The step as one file shows it: by its bounds, else its stamps, else its product."""
+    assert layer.times is not None
+    if layer.times.bounds is not None:
+        width = int(np.median(np.ptp(layer.times.bounds, axis=1)))
+        # Tools that average hours give the first and last stamp as bounds, a little under a day.
+        return DAY if 18 * HOUR <= width <= DAY else _rounded(width)
+    stated = step_seconds(layer.step) if layer.step else None
+    gaps = np.diff(np.unique(layer.times.seconds))
+    if gaps.size < 2:
+        return stated
+    gap = _rounded(int(gaps.min()))
+    if stated == MONTH and gap < DAY:  # ERA5's monthly means by hour of the day
+        return stated
+    return gap if gap <= DAY or gap == MONTH else stated
+
+
+def _rounded(seconds: int) -> int:
+    if 27 * DAY <= seconds <= 32 * DAY:
+        return MONTH
+    return DAY if abs(seconds - DAY) <= HOUR else seconds
+
+
+def _lone_step(layer: Layer, stamp: int, step: Step | None) -> int | None:
+    assert layer.times is not None
+    if step is None:
+        return None
+    date = clock.show(stamp, layer.times.calendar)
+    if (step == "month" and date[8:10] not in ("01", "14", "15", "16")) or (
+        step == "day" and (layer.variable.accumulated or layer.run)
+    ):
+        raise TpdlError(
+            f"{layer.where}: it holds the one stamp {date}, which cannot be shown to stand for a "
+            f"whole {step}. Add the other files, or say so with `product: {{step: {step}}}`."
+        )
+    log.warning("%s holds the one stamp %s, which is taken to be a %s", layer.where, date, step)
+    return step_seconds(step)

@@ -1,0 +1,92 @@
+"""Wind speed and specific humidity, worked out from other variables at the files' own step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from tpdl.errors import TpdlError
+from tpdl.io.grids.series import Series
+from tpdl.io.grids.view import same_axes
+from tpdl.quantities import QUANTITIES
+
+
+def saturation_pressure(temp: np.ndarray) -> np.ndarray:
+    """Vapour pressure (hPa) of saturation over water at `temp` (degC), by Buck's 1981 formula."""
+    return 6.1121 * np.exp(17.502 * temp / (temp + 240.97))
+
+
+def from_vapour_pressure(vap: np.ndarray, pres: np.ndarray) -> np.ndarray:
+    """Specific humidity (g/kg) from vapour pressure and air pressure (hPa)."""
+    return 621.98 * vap / (pres - 0.37802 * vap)
+
+
+def from_dew_point(dewpoint: np.ndarray, pres: np.ndarray) -> np.ndarray:
+    return from_vapour_pressure(saturation_pressure(dewpoint), pres)
+
+
+def from_relative_humidity(rhum: np.ndarray, temp: np.ndarray, pres: np.ndarray) -> np.ndarray:
+    return from_vapour_pressure(rhum / 100 * saturation_pressure(temp), pres)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A formula, and the quantities that are its arguments."""
+
+    parts: tuple[str, ...]
+    formula: Callable[..., np.ndarray]
+
+
+RECIPES = {
+    "wind": (Recipe(("uwind", "vwind"), np.hypot),),
+    "shum": (
+        Recipe(("dewpoint", "pres"), from_dew_point),
+        Recipe(("rhum", "temp", "pres"), from_relative_humidity),
+        Recipe(("vap", "pres"), from_vapour_pressure),
+    ),
+}
+
+
+class DerivedSeries:
+    """A recipe applied at the steps that all its parts have.
+
+    It comes before any averaging: the mean of a speed is not the speed of the mean wind.
+    """
+
+    def __init__(self, quantity: str, recipe: Recipe, parts: Sequence[Series]) -> None:
+        first = parts[0]
+        self.recipe, self.parts, self.where, self.view = recipe, parts, first.where, first.view
+        for part in parts:
+            alike = (part.timeline.step, part.timeline.calendar) == (
+                first.timeline.step,
+                first.timeline.calendar,
+            )
+            if not alike or not same_axes(part.view, first.view):
+                raise TpdlError(
+                    f"{part.where}: its grid or step is not that of {first.where}, so {quantity} "
+                    "cannot be derived from them. Narrow `path:` to files of one kind."
+                )
+        shared = reduce(np.intersect1d, [part.timeline.start for part in parts])
+        if not shared.size:
+            raise TpdlError(
+                f"{first.where}: {' and '.join(recipe.parts)} share no time, so {quantity} cannot "
+                "be derived from them. Add the missing files to `path:`."
+            )
+        self.steps = [np.searchsorted(part.timeline.start, shared) for part in parts]
+        whole = [part.timeline.whole[at] for part, at in zip(parts, self.steps, strict=True)]
+        self.timeline = replace(first.timeline[self.steps[0]], whole=np.all(whole, axis=0))
+        self.attrs = first.attrs | {
+            "units": QUANTITIES[quantity].units,
+            "quantity": quantity,
+            "source_units": ", ".join(part.attrs["source_units"] for part in parts),
+            "conversion": f"derived from {', '.join(recipe.parts)}",
+        }
+
+    def prepare(self, steps: np.ndarray) -> None:
+        for part, own in zip(self.parts, self.steps, strict=True):
+            part.prepare(own[steps])
+
+    def read(self, steps: np.ndarray) -> np.ndarray:
+        pairs = zip(self.parts, self.steps, strict=True)
+        return self.recipe.formula(*(part.read(own[steps]) for part, own in pairs))

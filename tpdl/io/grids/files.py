@@ -1,0 +1,242 @@
+"""From a source to the layers that it asks for: each file's format, and the variable in it."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from tpdl.errors import TpdlError
+from tpdl.io.archives import unpack
+from tpdl.io.grids import clock
+from tpdl.io.grids.binary import BinaryFile
+from tpdl.io.grids.derived import RECIPES
+from tpdl.io.grids.layer import GridFile, Layer, Plane
+from tpdl.io.grids.naming import quantity_called, quantity_of
+from tpdl.io.grids.netcdf import NetcdfFile
+from tpdl.io.grids.products import identify
+from tpdl.io.grids.raster import RasterFile, open_raster
+from tpdl.io.grids.stores import open_store
+from tpdl.io.source import Source
+from tpdl.schema import suggest
+
+log = logging.getLogger(__name__)
+
+_MAGIC = {
+    "netcdf": (b"CDF", b"\x89HDF"),
+    "raster": (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"),
+    "HDF4": (b"\x0e\x03\x13\x01",),
+    "GRIB": (b"GRIB",),
+}
+_SIDECAR = re.compile(r".*\.(xml|tfw|prj|ovr|hdr|ctl|md5|txt|pdf|html)|readme.*", re.IGNORECASE)
+_ZARR_MARKS = ("zarr.json", ".zgroup")
+
+
+@dataclass(frozen=True)
+class Found:
+    """The layers of the variable asked for or, failing that, of what it can be derived from."""
+
+    layers: list[Layer]
+    ingredients: dict[str, list[Layer]]
+
+
+def list_variables(source: Source) -> list[str]:
+    """The names that `var:` can take, from the first file of each family of names."""
+    families = {re.sub(r"\d{4,}", "", file.name): file for file in reversed(_files(source))}
+    names: list[str] = []
+    for file in sorted(families.values()):
+        for path, where in _members(file, source):
+            with _open(path, where, source) as opened:
+                names += opened.variables
+    return list(dict.fromkeys(names))
+
+
+def find_layers(source: Source, span: tuple[int, int] | None = None) -> Found:
+    """Read the headers of a source. Files named for dates far outside `span` are not opened."""
+    files = _files(source)
+    if span and len(files) > 8 and source.start is None:
+        files = _near(files, span, source)
+    wanted = quantity_called(source.var) if source.var else source.quantity
+    needed = dict.fromkeys(
+        part for recipe in RECIPES.get(wanted or "", ()) for part in recipe.parts
+    )
+    found = Found([], defaultdict(list))
+    planes: list[Plane] = []
+    offered: dict[str, None] = {}
+    without = []
+    for file in files:
+        before = len(found.layers)
+        for path, where in _members(file, source):
+            with _open(path, where, source) as opened:
+                offered |= dict.fromkeys(opened.variables)
+                if name := _choose(opened, source, where):
+                    found.layers.append(_sharing_planes(opened.layer(name), planes))
+                    continue
+                for part in needed:
+                    if name := _holding(opened, part) or _named(opened, part):
+                        found.ingredients[part].append(_sharing_planes(opened.layer(name), planes))
+        if len(found.layers) == before:
+            without.append(file)
+    _report(found, source, without, list(offered))
+    return found
+
+
+def _report(found: Found, source: Source, without: list[Path], offered: list[str]) -> None:
+    names = list(dict.fromkeys(layer.name for layer in found.layers))
+    if not offered:
+        raise TpdlError(f"{source.path}: holds no gridded variable. Check `path:`.")
+    if not names and not found.ingredients:
+        fault = f"there is no variable '{source.var}'" if source.var else "`var:` is needed"
+        raise TpdlError(f"{without[0]}: {fault}. {suggest(source.var or '', offered)}")
+    if len(names) > 1 and len({layer.quantity or layer.name for layer in found.layers}) > 1:
+        raise TpdlError(
+            f"{source.path}: the files hold several variables ({', '.join(names)}). Choose one "
+            "with `var:`."
+        )
+    if names and without:
+        log.warning(
+            "%d files, such as %s, lack '%s' and are skipped", len(without), without[0], names[0]
+        )
+
+
+def _choose(file: GridFile, source: Source, where: str) -> str | None:
+    names, default = list(file.variables), file.match.product.var
+    if file.anonymous:
+        return names[0]
+    if source.var:
+        wanted = quantity_called(source.var)
+        return _spelt(names, source.var) or (_holding(file, wanted) if wanted else None)
+    if source.quantity and (name := _holding(file, source.quantity)):
+        return name
+    if default in names:
+        return default
+    listed = [name for name in names if name in (file.match.product.variables or {})]
+    # A product's counts and errors beside its one quantity leave no doubt; ERA5's variables do.
+    known = [name for name in names if _quantity(file, name)]
+    if len(known) == 1 and known[0] in listed and not file.match.variable(known[0]).accumulated:
+        return known[0] if file.match.name != "era5" or len(names) == 1 else None
+    main = [name for name in names if name not in ("stn", "mae", "maea")]
+    if len(main) == 1 and not (source.quantity in RECIPES and known and len(source.files()) > 1):
+        return main[0]
+    return None
+
+
+def _spelt(names: Sequence[str], var: str) -> str | None:
+    if var in names:
+        return var
+    alike = [name for name in names if name.lower() == var.lower()]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _quantity(file: GridFile, name: str) -> str | None:
+    if name in (file.match.product.variables or {}):
+        return file.match.variable(name).quantity
+    return quantity_of(name, file.variables[name])
+
+
+def _holding(file: GridFile, quantity: str) -> str | None:
+    """The one variable of the file that holds `quantity` at the surface."""
+    names = [name for name in file.variables if _quantity(file, name) == quantity]
+    if file.match.product.var in names:
+        return file.match.product.var
+    return names[0] if len(names) == 1 and not file.layer(names[0]).aloft else None
+
+
+def _named(file: GridFile, part: str) -> str | None:
+    """Speed is the same from wind along a model's grid as from wind to the east and north."""
+    return _spelt(list(file.variables), {"uwind": "U10", "vwind": "V10"}.get(part, ""))
+
+
+def _sharing_planes(layer: Layer, planes: list[Plane]) -> Layer:
+    """Keep one copy of a grid that thousands of files repeat."""
+    for plane in planes[-4:]:
+        if type(plane) is type(layer.plane) and all(
+            map(np.array_equal, astuple(plane), astuple(layer.plane))
+        ):
+            return replace(layer, plane=plane)
+    planes.append(layer.plane)
+    return layer
+
+
+def _near(files: list[Path], span: tuple[int, int], source: Source) -> list[Path]:
+    """The files named for dates in `span`, and two dates to either side."""
+    dates = [clock.date_in(file.name) for file in files]
+    if not all(dates):
+        return files
+    seconds = np.array([date[0] for date in dates if date])
+    # The date in a name might be that of the download: trust names only if contents agree.
+    for index in (seconds.argmin(), seconds.argmax()):
+        path, where = _members(files[index], source)[0]
+        with _open(path, where, source) as opened:
+            name = _choose(opened, source, where)
+            if name is None:
+                return files
+            times = opened.layer(name).times
+        if times and np.abs(times.seconds - seconds[index]).min() > 31 * clock.DAY:
+            return files
+    known = np.unique(seconds)
+    first, last = np.searchsorted(known, span)
+    low, high = known[max(first - 2, 0)], known[min(last + 2, known.size - 1)]
+    return [file for file, date in zip(files, seconds, strict=True) if low <= date <= high]
+
+
+def _files(source: Source) -> list[Path]:
+    files = source.files()
+    return [file for file in files if not _SIDECAR.fullmatch(file.name)] or files
+
+
+def _members(file: Path, source: Source) -> list[tuple[Path, str]]:
+    """The grids in a file that may be an archive, each with its name for messages."""
+    inner = file.name.lower().removesuffix(".gz")
+    in_place = inner.endswith((".tif", ".tiff")) or (
+        not inner.endswith((".nc", ".nc4", ".tar"))
+        and identify(source.product, file.name, {}, {}).product.binary
+    )
+    members = [file] if file.suffix == ".gz" and in_place else unpack(file)
+    if members == [file]:
+        return [(file, str(file))]
+    if stores := [member.parent for member in members if member.name in _ZARR_MARKS]:
+        return [(min(stores, key=lambda store: len(store.parts)), str(file))]
+    members = [member for member in members if not _SIDECAR.fullmatch(member.name)] or members
+    return [(member, f"{file} ({member.name})") for member in members]
+
+
+@contextmanager
+def _open(path: Path, where: str, source: Source) -> Iterator[GridFile]:
+    kind = _format(path, where)
+    if kind == "netcdf":
+        with open_store(path, where) as store:
+            yield NetcdfFile(store, path, where, source.product)
+    elif kind == "raster":
+        with open_raster(path, where) as data:
+            yield RasterFile(data, path, where, source)
+    elif kind:
+        raise TpdlError(f"{where}: tpdl does not read {kind}. Download or convert it as NetCDF.")
+    elif (match := identify(source.product, path.name, {}, {})).product.binary:
+        yield BinaryFile(path, where, match, source.var)
+    else:
+        raise TpdlError(
+            f"{where}: this is not NetCDF, HDF5, Zarr or GeoTIFF. If a download failed, repeat it; "
+            "for bare numbers, describe the layout with `product: {binary: ...}`."
+        )
+
+
+def _format(path: Path, where: str) -> str | None:
+    if path.is_dir():
+        if any((path / mark).exists() for mark in _ZARR_MARKS):
+            return "netcdf"
+        raise TpdlError(f"{where}: this is a folder. Name its files in `path:`, as in {path}/*.nc.")
+    try:
+        with path.open("rb") as file:
+            head = file.read(4)
+    except OSError as error:
+        raise TpdlError(f"{where}: cannot be read ({error.strerror}). Check `path:`.") from None
+    if not head:
+        raise TpdlError(f"{where}: the file is empty. Download it again.")
+    if path.name.lower().endswith((".hgt", ".tif.gz", ".tiff.gz")):
+        return "raster"
+    return next((kind for kind, magic in _MAGIC.items() if head.startswith(magic)), None)

@@ -1,0 +1,74 @@
+"""Which quantity a variable holds, judged by its name and attributes.
+
+A wrong answer would make, say, the temperature at 850 hPa the background of the temperature at
+2 m. So any doubt gives None, which the user can settle with `quantity:`.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from tpdl.quantities import QUANTITIES
+
+_NAMES = {
+    "prcp": "pr tp precip precipitation prec pre pcp ppt rain rainfall rr prate prectot "
+    "prectotcorr precipitationcal total_precipitation",
+    "temp": "tas t2m t2 2t tmp tair tmean tavg tave tg temperature air_temperature",
+    "shum": "huss q2m qv2m qair sh2 2sh specific_humidity",
+    "pres": "ps sp psfc psurf surface_pressure",
+    "wind": "sfcwind si10 ws10 wspd windspeed wind_speed",
+    "elevation": "elev orog dem altitude topo topography",
+    "tmax": "tasmax tmx tx",
+    "tmin": "tasmin tmn tn",
+    "dewpoint": "d2m 2d tdps tdew dew_point",
+    "rhum": "hurs rh rh2m rh2 r2 relative_humidity",
+    "uwind": "u10 uas u10m 10u",
+    "vwind": "v10 vas v10m 10v",
+    "srad": "rsds ssrd swdown",
+    "lrad": "rlds strd lwdown",
+}
+_BY_NAME = {name: name for name in QUANTITIES} | {
+    name: quantity for quantity, names in _NAMES.items() for name in names.split()
+}
+_BY_STANDARD_NAME = {
+    **{q.standard_name: q.name for q in reversed(QUANTITIES.values()) if q.standard_name},
+    "precipitation_flux": "prcp",
+    "precipitation_amount": "prcp",
+    "lwe_thickness_of_precipitation_amount": "prcp",
+    "thickness_of_rainfall_amount": "prcp",
+}
+_SOMETHING_ELSE = re.compile(
+    r"anomal|error|uncertain|deviation|spread|bias|soil|skin|sea.?surface|potential temp|wet.?bulb"
+    r"|\d{3} ?(hpa|mb)|gust"
+)
+# Words that rule out one quantity only: terrain may well be "above sea level".
+_NOT = {
+    "pres": re.compile(r"sea.?level|msl|vapou?r"),
+    "temp": re.compile(r"dew|range"),
+    "wind": re.compile(r"maximum"),
+}
+_SUFFIX_OF_OTHER = re.compile(r"\d{2,4}m?$|_(p\d+|std|sd|err|var)$")
+
+
+def quantity_of(name: str, attrs: Mapping[str, Any], aloft: bool = False) -> str | None:
+    """The quantity of a variable, or None. `aloft` says that it lies on a pressure level."""
+    name = name.lower()
+    words = f"{name} {attrs.get('long_name', '')} {attrs.get('standard_name', '')}".lower()
+    quantity = _BY_NAME.get(name)
+    if quantity is None and not _SUFFIX_OF_OTHER.search(name):
+        quantity = _BY_STANDARD_NAME.get(str(attrs.get("standard_name")))
+    if quantity is None or aloft or _SOMETHING_ELSE.search(words):
+        return None
+    if quantity in _NOT and _NOT[quantity].search(words):
+        return None
+    if quantity == "temp":
+        words += f" {attrs.get('cell_methods', '')}"
+        highest, lowest = "max" in words, re.search(r"min(?!ute)", words) is not None
+        if highest != lowest:  # with both, it is the mean of the two
+            return "tmax" if highest else "tmin"
+    return quantity
+
+
+def quantity_called(name: str | None) -> str | None:
+    """The quantity that `var:` asks for, when it is tpdl's or CF's name of one."""
+    return name if name in QUANTITIES else _BY_STANDARD_NAME.get(name or "")

@@ -1,0 +1,124 @@
+"""The one reader behind every gridded product."""
+
+import logging
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tpdl.errors import TpdlError
+from tpdl.io.datafile import parse_period
+from tpdl.io.grids.aggregate import Period, aggregate
+from tpdl.io.grids.clock import DAY
+from tpdl.io.grids.dating import dated, native_step
+from tpdl.io.grids.dem import mosaic
+from tpdl.io.grids.derived import RECIPES, DerivedSeries
+from tpdl.io.grids.files import Found, find_layers
+from tpdl.io.grids.layer import Layer
+from tpdl.io.grids.naming import quantity_called
+from tpdl.io.grids.series import FileSeries, Series
+from tpdl.io.grids.view import Region, check_region, shared_views
+from tpdl.io.source import Source, Step
+from tpdl.schema import parse
+
+log = logging.getLogger(__name__)
+
+
+def open_grid(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    var: str | None = None,
+    step: Step | None = None,
+    *,
+    period: Sequence[Any] | None = None,
+    region: Sequence[float] | None = None,
+    **source_keys: Any,
+) -> xr.DataArray:
+    """Open gridded files lazily, as `(time, lat, lon)` in tpdl's units.
+
+    Args:
+        path: A file, a glob, or a list of them.
+        var: A variable of the files, or a quantity such as "prcp", "wind" or "shum".
+        step: "day" or "month". Finer steps are averaged, and an incomplete one is NaN. None keeps
+            the files' own step, even if that is an hour.
+        period: First and last date, both included.
+        region: West, south, east, north, in degrees.
+        **source_keys: `units`, `quantity`, `product`, `start` and `day_end`, as in a data file.
+
+    Returns:
+        Float32 values on ascending axes, each step stamped with its start. Terrain and other
+        fields without time are `(lat, lon)`.
+    """
+    source = parse(Source, {"path": path, "var": var, **source_keys}, f"open_grid({path})")
+    return read_grid(source, step, None if period is None else parse_period(period), region)
+
+
+def read_grid(
+    source: Source,
+    step: Step | None,
+    period: Period | None = None,
+    region: Sequence[float] | None = None,
+    margin: int = 0,
+) -> xr.DataArray:
+    """`open_grid` for a source. `margin` keeps that many more cells round the region."""
+    if step not in ("day", "month", None):
+        raise TpdlError(f"{source.path}: `step:` is '{step}', but it must be day or month.")
+    box = check_region(region)
+    found = find_layers(source, _span(period) if period else None)
+    if found.layers:
+        layers = found.layers
+        is_terrain = (source.quantity or layers[0].quantity) == "elevation"
+        layers = layers if is_terrain else dated(layers, source, step)
+        if is_terrain or layers[0].times is None:
+            return mosaic(layers, source, box, margin).rename(source.var or layers[0].name).chunk()
+        series: Series = _series(layers, source, step, box, margin)
+        name = source.var or layers[0].name
+    else:
+        series = _derived(found, source, step, box, margin)
+        name = source.var or series.attrs["quantity"]
+    times, values = aggregate(series, step, source.day_end, period)
+    coords = {"time": times, "lat": series.view.lat, "lon": series.view.lon}
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), name=name, attrs=series.attrs)
+
+
+def _span(period: Period) -> tuple[int, int]:
+    """Seconds from a day before the period's first month to a day after its last."""
+    first, last = (np.datetime64(pd.Timestamp(end).date(), "M") for end in period)
+    start, stop = np.array([first, last + 1]).astype("datetime64[s]").astype(np.int64)
+    return int(start) - DAY, int(stop) + DAY
+
+
+def _series(
+    layers: list[Layer], source: Source, step: Step | None, region: Region | None, margin: int
+) -> FileSeries:
+    views = shared_views(layers, region, margin)
+    return FileSeries(layers, views, source, native_step(layers, source, step))
+
+
+def _derived(
+    found: Found, source: Source, step: Step | None, region: Region | None, margin: int
+) -> DerivedSeries:
+    quantity = quantity_called(source.var) or source.quantity or ""
+    recipes = RECIPES[quantity]
+    recipe = next((r for r in recipes if set(r.parts) <= set(found.ingredients)), None)
+    if recipe is None:
+        raise TpdlError(
+            f"{source.path}: there is no {quantity}, and deriving it takes "
+            f"{'; or '.join(' and '.join(each.parts) for each in recipes)}, but the files hold "
+            f"only {', '.join(found.ingredients)}. Add the others to `path:`, or correct `var:`."
+        )
+    if source.units:
+        raise TpdlError(
+            f"{source.path}: {quantity} is derived from several variables, so `units:` does not "
+            "apply. Remove it; missing units go in `product: {variables: {NAME: {units: ...}}}`."
+        )
+    parts = []
+    for part in recipe.parts:
+        own = source.model_copy(update={"quantity": part})
+        layers = dated(found.ingredients[part], own, step)
+        if layers[0].times is None:
+            raise TpdlError(f"{layers[0].where}: it holds no date. Give one with `start:`.")
+        parts.append(_series(layers, own, step, region, margin))
+    return DerivedSeries(quantity, recipe, parts)

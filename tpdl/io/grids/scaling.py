@@ -1,0 +1,88 @@
+"""The units of a layer, and the stretch of time over which its amounts have gathered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tpdl.errors import TpdlError
+from tpdl.io.grids import clock
+from tpdl.io.grids.clock import DAY, HOUR
+from tpdl.io.grids.dating import MONTH, step_name
+from tpdl.io.grids.layer import Layer
+from tpdl.io.grids.timeline import Timeline
+from tpdl.io.units import Conversion, conversion
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """How one layer comes to tpdl's units.
+
+    Attributes:
+        stated: The units that its values are taken to be in.
+        period: Seconds that an amount covers, where that is not the step itself.
+    """
+
+    stated: str
+    conversion: Conversion
+    period: int | None = None
+
+    def factors(self, timeline: Timeline) -> np.ndarray:
+        """What to multiply by at each step, before adding the offset."""
+        per = self.conversion.per
+        seconds = np.full(timeline.start.size, self.period or DAY)
+        if per == "step" and not self.period:
+            seconds = timeline.length
+        elif per in ("month", "year"):
+            seconds = clock.span_of(timeline.anchor, timeline.calendar, 1 if per == "month" else 12)
+        return self.conversion.scale * DAY / seconds
+
+    def __str__(self) -> str:
+        if self.period:
+            return f"x {self.conversion.scale * DAY / self.period:.6g}"
+        return str(self.conversion)
+
+
+def scaling_of(layer: Layer, units: str | None, quantity: str | None, step: int | None) -> Scaling:
+    """The user's `units` win over the file's, and the file's over the product's."""
+    stated = units or layer.attrs.get("units") or layer.variable.units or ""
+    where = f"{layer.where}, variable '{layer.name}'"
+    found = conversion(stated, quantity, where)
+    summed = layer.variable.accumulated or "time: sum" in layer.attrs.get("cell_methods", "")
+    if quantity is None and summed and stated.split()[0] in ("m", "mm", "kg") and not found.per:
+        found = conversion(stated, "prcp", where)  # some other depth of water, such as snowfall
+    if found.per == "step" and step is None:
+        raise TpdlError(
+            f"{where}: '{stated}' is an amount, but nothing says over how long. Give `units:` as "
+            "a rate such as mm/day, or the length of a step with `product: {step: day}`."
+        )
+    if found.per == "month" and layer.times is None:
+        raise TpdlError(f"{where}: '{stated}' needs a date to be converted. Give it with `start:`.")
+    if found.per != "step" or step is None or layer.variable.accumulated not in ("hour", "day"):
+        return Scaling(stated, found)
+    return Scaling(stated, found, _ecmwf_period(layer, stated, step, where))
+
+
+def _ecmwf_period(layer: Layer, stated: str, step: int, where: str) -> int | None:
+    """ERA5 labels amounts per hour, per day and (once a user has summed them) per month alike."""
+    marks = " ".join(
+        (layer.file_name, *(layer.attrs.get(k, "") for k in ("history", "cell_methods")))
+    )
+    summed = any(mark in marks for mark in ("daily-sum", "daysum", "monsum", "time: sum"))
+    averaged = any(mark in marks for mark in ("daily-mean", "daymean", "dayavg"))
+    if step == MONTH and not averaged:
+        if "monsum" in marks or "time: sum" in marks:
+            return None
+        if summed or not ("monmean" in marks or "monavg" in marks):
+            return DAY
+    elif step == HOUR or (layer.variable.accumulated == "day" and not (summed or averaged)):
+        return None
+    elif not averaged and (
+        (summed and layer.variable.accumulated == "hour") or not layer.match.certain
+    ):
+        return None
+    raise TpdlError(
+        f"{where}: ERA5 gives '{stated}' for single hours, but these steps are a "
+        f"{step_name(step)} apart, so each value may be one hour's amount or a longer total. Use "
+        f"all 24 hours, or give `units:` as a rate ('{stated}/hr' or '{stated}/day'). For "
+        "ERA5-Land's running totals set `product: era5-land`."
+    )

@@ -1,0 +1,233 @@
+"""One variable over all its files, at the files' own step: read, converted and checked on demand."""
+
+import logging
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from tpdl.errors import TpdlError
+from tpdl.io.grids import clock, screen
+from tpdl.io.grids.clock import DAY, HOUR
+from tpdl.io.grids.dating import step_name
+from tpdl.io.grids.layer import Layer
+from tpdl.io.grids.scaling import Scaling, scaling_of
+from tpdl.io.grids.timeline import Timeline, is_running, lay_out
+from tpdl.io.grids.view import View
+from tpdl.io.source import Source
+
+log = logging.getLogger(__name__)
+
+
+class Series(Protocol):
+    """Fields in time order. `attrs` are those of the array that the user gets."""
+
+    where: str
+    timeline: Timeline
+    view: View
+    attrs: dict[str, str]
+
+    def read(self, steps: np.ndarray) -> np.ndarray:
+        """The given steps as `(step, lat, lon)` in tpdl's units."""
+
+    def prepare(self, steps: np.ndarray) -> None:
+        """Learn which steps will be read, and check a sample of them now."""
+
+
+class FileSeries:
+    """A variable that the files hold."""
+
+    def __init__(
+        self, layers: Sequence[Layer], views: Sequence[View], source: Source, step: int | None
+    ) -> None:
+        first = layers[0]
+        self.layers, self.views, self.view = layers, views, views[0]
+        self.where = first.where if len(layers) == 1 else f"{first.where} (and others)"
+        self.quantity = source.quantity or first.quantity
+        self.units_given = source.units is not None
+        self.timeline, self.places = lay_out(layers, step)
+        self.running = is_running(first, step)
+        self.scalings = self._scalings(source.units)
+        self.codes = screen.Tally(
+            "values that look like undeclared missing-value codes", self.where
+        )
+        self.negatives = screen.Tally("negative values of precipitation", self.where)
+        scaling = self.scalings[0]
+        before = "differences of running totals, " if self.running else ""
+        after = ", then from mixing ratio" if first.variable.mixing_ratio else ""
+        self.attrs = {
+            "units": scaling.conversion.units,
+            **({"quantity": self.quantity} if self.quantity else {}),
+            "product": first.match.name,
+            "source_units": scaling.stated,
+            "conversion": f"{before}{scaling}{after}",
+            "source_step": step_name(step) if step else "unknown" if first.times else "static",
+        }
+
+    def _scalings(self, units: str | None) -> list[Scaling]:
+        known: dict[tuple[str, ...], Scaling] = {}
+        result = []
+        for layer in self.layers:
+            key = (layer.name, layer.match.name, *layer.attrs.values())
+            if key not in known:
+                known[key] = scaling_of(layer, units, self.quantity, self.timeline.step)
+            result.append(known[key])
+            if known[key].conversion.units != result[0].conversion.units:
+                raise TpdlError(
+                    f"{layer.where}: its units '{known[key].stated}' are of another kind than the "
+                    f"'{result[0].stated}' of {self.layers[0].where}. Narrow `path:`, or set "
+                    "`quantity:`."
+                )
+        return result
+
+    def prepare(self, steps: np.ndarray) -> None:
+        self._warn(steps)
+        repeated = steps[np.diff(self.places.first)[steps] > 1]
+        cells = self.view.lat.size * self.view.lon.size
+        if steps.size:
+            sample = np.unique([steps[0], steps[steps.size // 2], steps[-1], *repeated[:1]])
+            values = self.read(sample[: max(1, 50_000_000 // cells)], count=False)
+            if not self.units_given:
+                screen.check_not_tiny(values, self.quantity, self._blame(0))
+        if steps.size and self._may_be_running:
+            self.read(steps[: min(24 * 10, 10_000_000 // cells + 1)], count=False)
+        self.codes.expected = self.negatives.expected = steps.size
+
+    def read(self, steps: np.ndarray, count: bool = True) -> np.ndarray:
+        rows, copies = self.places.first[steps], np.diff(self.places.first)[steps]
+        values, codes, negatives = self._converted(rows, steps)
+        if self.layers[0].match.product.overlap is None:
+            for rank in range(1, copies.max()):
+                at = np.flatnonzero(copies > rank)
+                values[at] = self._merged(values[at], rows[at], rank, steps[at])
+        if count:
+            self.codes.add(steps, codes)
+            self.negatives.add(steps, negatives)
+        return self.view.finish(values)
+
+    def _converted(
+        self, rows: np.ndarray, steps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Values in tpdl's units, and by step the counts of masked codes and negatives."""
+        timeline, owners = self.timeline[steps], self.places.now[rows, 0]
+        precision = np.array([self.layers[owner].precision for owner in owners])
+        if self.running:
+            values, codes, precision = self._differences(rows, precision)
+        else:
+            values, codes = self._raw(self.places.now[rows])
+        if self._may_be_running:
+            noise = 2 * precision.max() + 1e-9
+            screen.check_not_running(values, timeline.stamp, self.layers[owners[0]], noise)
+        negatives = np.zeros(len(rows), int)
+        for part in _runs(np.diff(owners) != 0):
+            owner, block = owners[part.start], values[part]
+            scaling, factors = self.scalings[owner], self.scalings[owner].factors(timeline[part])
+            block *= factors[:, None, None]
+            block += scaling.conversion.offset
+            if self.layers[owner].variable.mixing_ratio:
+                block /= 1 + block / 1000
+            noise = np.maximum(self._rounding, 1.01 * precision[part] * factors)[:, None, None]
+            negatives[part] = screen.floor_at_zero(block, self.quantity, noise)
+            units = scaling.conversion.units
+            screen.check_bounds(block, self.quantity, units, timeline.step, self._blame(owner))
+        return values, codes, negatives
+
+    def _raw(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values at `(layer, position)` pairs, with one read for each consecutive run."""
+        parts, counts = [], []
+        for run in _runs((np.diff(places, axis=0) != (0, 1)).any(1)):
+            owner, first = places[run.start].tolist()
+            layer = self.layers[owner]
+            parts.append(
+                self.views[owner].cut(layer.read, slice(first, first + run.stop - run.start))
+            )
+            counts.append(screen.mask_codes(parts[-1], layer, self.quantity))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts), np.concatenate(counts)
+
+    def _differences(
+        self, rows: np.ndarray, precision: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        now, before = self.places.now[rows], self.places.before[rows]
+        at = np.flatnonzero(before[:, 0] >= 0)
+        places, index = np.unique(np.concatenate([now, before[at]]), axis=0, return_inverse=True)
+        totals, codes = self._raw(places)
+        index = index.ravel()
+        values, earlier = totals[index[: len(now)]], totals[index[len(now) :]]
+        values[at] -= earlier
+        precision[at] += [self.layers[owner].precision for owner in before[at, 0]]
+        precision[at] += 2e-7 * np.nan_to_num(np.abs(earlier)).max((1, 2), initial=0)  # float32
+        if self.layers[0].variable.accumulated == "run":
+            # Where most totals fall, the model has been started afresh and the step is unknown.
+            noise = precision[at, None, None]
+            fell, could = (values[at] < -noise).sum((1, 2)), (earlier > noise).sum((1, 2))
+            values[at[2 * fell > could]] = np.nan
+        return values, codes[index[: len(now)]], precision
+
+    def _merged(
+        self, values: np.ndarray, rows: np.ndarray, rank: int, steps: np.ndarray
+    ) -> np.ndarray:
+        """Fill `values` from other files' copies of the same steps, which must agree with them."""
+        others = self._converted(rows + rank, steps)[0]
+        for mine, other, row, step in zip(values, others, rows, steps, strict=True):
+            owners = self.places.now[[row, row + rank], 0]
+            timeline = self.timeline[np.array([step])]
+            slack = sum(
+                2 * self.layers[i].precision * self.scalings[i].factors(timeline)[0] for i in owners
+            )
+            if (np.abs(mine - other) > slack + 1e-4 + 1e-5 * np.abs(mine)).any():
+                one, two = (self.layers[owner].where for owner in owners)
+                who = f"{one} holds two" if one == two else f"{one} and {two} hold"
+                raise TpdlError(
+                    f"{who} conflicting duplicates of {clock.show(timeline.start[0], timeline.calendar)}"
+                    f", which differ by up to {np.nanmax(np.abs(mine - other)):.3g} "
+                    f"{self.attrs['units']}. Narrow `path:`, or say which to keep with "
+                    "`product: {overlap: first}` or `product: {overlap: last}`."
+                )
+        return np.where(np.isnan(values), others, values)
+
+    @property
+    def _may_be_running(self) -> bool:
+        first, hourly = self.layers[0], self.timeline.step == HOUR
+        amounts = self.scalings[0].conversion.per == "step"
+        return hourly and amounts and first.variable.accumulated == "hour" and not first.match.named
+
+    @property
+    def _rounding(self) -> float:
+        if self.quantity == "prcp":
+            return screen.ROUNDING * max(1, DAY / (self.timeline.step or DAY))
+        return 5.0 if self.quantity == "srad" else screen.ROUNDING
+
+    def _blame(self, owner: int) -> str:
+        layer = self.layers[owner]
+        return f"{layer.where}: '{layer.name}' in '{self.scalings[owner].stated}'"
+
+    def _warn(self, steps: np.ndarray) -> None:
+        first, step = self.layers[0], self.timeline.step
+        if first.variable.note:
+            log.warning("%s, '%s': %s", self.where, first.name, first.variable.note)
+        repeated = int((np.diff(self.places.first)[steps] > 1).sum())
+        if repeated and (keep := first.match.product.overlap):
+            log.warning(
+                "%s: %d steps are in several files; the %s is kept", self.where, repeated, keep
+            )
+        told = first.variable.stamp or first.variable.accumulated
+        bounded = first.times is not None and first.times.bounds is not None
+        if self.quantity == "prcp" and step and step < DAY and not (told or bounded):
+            log.warning(
+                "%s: each stamp is taken to start its interval; if it ends it, set "
+                "`product: {stamp: end}`",
+                self.where,
+            )
+        if self.quantity is None and self.attrs["units"] == "mm":
+            log.warning(
+                "%s: '%s' stays in mm and is averaged over time; if it is precipitation, set "
+                "`quantity: prcp`",
+                self.where,
+                first.name,
+            )
+
+
+def _runs(breaks: np.ndarray) -> list[slice]:
+    """Slices between the places where `breaks`, one shorter than the sequence, is true."""
+    edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), breaks.size + 1]
+    return list(map(slice, edges[:-1], edges[1:]))

@@ -1,0 +1,153 @@
+"""NetCDF, HDF5 and Zarr behind one face: named arrays with dimensions and attributes, undecoded."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from tpdl.errors import TpdlError
+from tpdl.io.grids.layer import equals_any
+
+
+@dataclass(frozen=True)
+class Array:
+    """One variable as it is stored. It can be read only while its store is open."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    attrs: dict[str, Any]
+    raw: Callable[[Any], Any]
+
+    def text(self, key: str) -> str:
+        return str(self.attrs.get(key, "")).strip()
+
+    def number(self, key: str, default: float) -> float:
+        return next(iter(_numbers(self.attrs.get(key))), default)
+
+    def stored(self) -> np.ndarray:
+        return np.asarray(self.raw(...))
+
+    def unpacked(self, index: Any = ...) -> np.ndarray:
+        """Values as float64, with this file's own scale and offset, and NaN where missing."""
+        raw = np.asarray(self.raw(index))
+        codes = _numbers(self.attrs.get("_FillValue"))
+        if not codes and raw.dtype.itemsize > 1:  # what the library leaves where nothing was put
+            codes = _numbers(netCDF4.default_fillvals.get(raw.dtype.str[1:]))
+        for key in ("missing_value", "CodeMissingValue"):
+            codes += _numbers(self.attrs.get(key))
+        missing = equals_any(raw, {code for code in codes if not math.isnan(code)})
+        if self.text("_Unsigned").lower() == "true" and raw.dtype.kind == "i":
+            raw = raw.astype(f"u{raw.dtype.itemsize}")
+        # A range of another type than the data may be in unpacked units, or left from older ones.
+        valid = np.asarray(self.attrs.get("valid_range", ()))
+        if valid.size == 2 and raw.dtype.kind in "iu" and valid.dtype == raw.dtype:
+            missing |= (raw < valid[0]) | (raw > valid[1])
+        values = raw.astype(np.float64)
+        values[missing] = np.nan
+        if "scale_factor" in self.attrs or "add_offset" in self.attrs:
+            values *= self.number("scale_factor", 1.0)
+            values += self.number("add_offset", 0.0)
+        return values
+
+
+@dataclass(frozen=True)
+class Store:
+    """An open file: its global attributes, and the arrays of all its groups."""
+
+    attrs: Mapping[str, Any]
+    arrays: dict[str, Array]
+
+
+@contextmanager
+def open_store(path: Path, where: str) -> Iterator[Store]:
+    """Open a file or a Zarr folder. A failure of the library, then or later, names the file."""
+    try:
+        with _open_zarr(path) if path.is_dir() else _open_netcdf(path, where) as store:
+            yield store
+    except TpdlError:
+        raise
+    except (OSError, RuntimeError, ValueError, KeyError, IndexError, AttributeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise TpdlError(
+            f"{where}: cannot be read ({reason}). It is probably truncated or damaged; download "
+            "it again."
+        ) from error
+
+
+@contextmanager
+def _open_zarr(path: Path) -> Iterator[Store]:
+    with xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False) as data:
+        arrays = {
+            str(name): Array(
+                str(name), tuple(map(str, v.dims)), v.shape, v.dtype, v.attrs, v.__getitem__
+            )
+            for name, v in data.variables.items()
+        }
+        yield Store(data.attrs, arrays)
+
+
+@contextmanager
+def _open_netcdf(path: Path, where: str) -> Iterator[Store]:
+    # The C libraries are not thread-safe, and xarray may be writing while we read: share its lock.
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as data:
+        data.set_auto_maskandscale(False)
+        data.set_auto_chartostring(False)
+        store = Store(data.__dict__, {})
+        groups = [data]
+        for group in groups:
+            groups.extend(group.groups.values())
+            for name, v in group.variables.items():
+                name = f"{group.name}/{name}" if name in store.arrays else name
+                kind = v.dtype if isinstance(v.dtype, np.dtype) else np.dtype(object)
+                store.arrays[name] = Array(
+                    name, v.dimensions, v.shape, kind, v.__dict__, v.__getitem__
+                )
+        # The library reads what is cut off a classic file as zeros.
+        if data.disk_format == "NETCDF3" and path.stat().st_size < _least_size(data, store):
+            raise TpdlError(
+                f"{where}: the file is truncated: it has {path.stat().st_size:,} bytes, but its "
+                f"header promises {_least_size(data, store):,}. Download it again."
+            )
+        yield store
+
+
+def _least_size(data: netCDF4.Dataset, store: Store) -> int:
+    """Bytes that a classic file needs for its header and values, by the format's specification."""
+
+    def padded(size: int) -> int:
+        return -(-size // 4) * 4
+
+    def named(name: str) -> int:
+        return 4 + padded(len(name))
+
+    def listed(attrs: Mapping[str, Any]) -> int:
+        sizes = (len(v) if isinstance(v, str) else np.asarray(v).nbytes for v in attrs.values())
+        return 8 + sum(named(key) + 8 for key in attrs) + sum(map(padded, sizes))
+
+    size = 24 + sum(named(name) + 4 for name in data.dimensions) + listed(store.attrs)
+    unlimited = {name for name, dim in data.dimensions.items() if dim.isunlimited()}
+    in_records = [a.name for a in store.arrays.values() if unlimited.intersection(a.dims)]
+    for array in store.arrays.values():
+        size += named(array.name) + 4 * len(array.dims) + listed(array.attrs)
+        size += 16 if data.file_format == "NETCDF3_CLASSIC" else 20
+        if array.name in in_records and len(in_records) > 1:
+            size += array.shape[0] * padded(math.prod(array.shape[1:]) * array.dtype.itemsize)
+        else:
+            size += math.prod(array.shape) * array.dtype.itemsize
+    return size - 3  # the last padding may be left out
+
+
+def _numbers(value: Any) -> list[float]:
+    try:
+        return [] if value is None else [float(item) for item in np.ravel(value)]
+    except ValueError:
+        return []
