@@ -1,0 +1,288 @@
+"""The data file: one small YAML file that says where a user's data is."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from datetime import date
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pydantic
+
+from tpdl.errors import TpdlError
+from tpdl.io.limits import MAX_GRID_CELLS
+from tpdl.io.plain_yaml import read_yaml
+from tpdl.io.source import Source, Step
+from tpdl.quantities import QUANTITIES
+from tpdl.schema import Settings, parse
+
+Period = tuple[pd.Timestamp, pd.Timestamp]
+Region = tuple[float, float, float, float]
+
+# The nearest spelling would mislead: that of "prec" is "pres".
+_QUANTITY_HINT = f"Choose from: {', '.join(QUANTITIES)}."
+_GROUPS = ("predictors", "reference", "gauges")
+# Only dates that begin with the year, because 01/02/2020 has two readings.
+_DATE = re.compile(
+    r"(\d{4})(?:[-/](\d\d?))?"
+    r"|(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T ]\d\d?:\d\d[\d:.]*Z?)?"
+    r"|(\d{4})(\d\d)(\d\d)"
+)
+
+
+class DataFile(Settings):
+    """The contents of a data file.
+
+    Attributes:
+        period: The first and the last day.
+        region: West, south, east, north, with longitudes in -180..180. West is the greater where
+            the region crosses the date line.
+        grid: Degrees between the output cells over `region`, where there is no reference.
+        reference: Fine grids to learn from, by quantity.
+        gauges: Observations, by quantity.
+    """
+
+    model_config = pydantic.ConfigDict(arbitrary_types_allowed=True, allow_inf_nan=False)
+
+    step: Step
+    period: Period | None = None
+    region: Region | None = None
+    grid: float | None = pydantic.Field(default=None, gt=0)
+    predictors: dict[str, Source] = pydantic.Field(default_factory=dict)
+    reference: dict[str, Source] = pydantic.Field(default_factory=dict)
+    dem: Source | None = None
+    stations: Source | None = None
+    gauges: dict[str, Source] = pydantic.Field(default_factory=dict)
+
+    @pydantic.field_validator("period", mode="before")
+    @classmethod
+    def _read_period(cls, value: Any) -> Period | None:
+        return None if value is None else parse_period(value)
+
+    @pydantic.field_serializer("period", when_used="json-unless-none")
+    def _write_period(self, period: Period) -> list[str]:
+        return [day.date().isoformat() for day in period]
+
+    @pydantic.field_validator("region", mode="before")
+    @classmethod
+    def _read_region(cls, value: Any) -> Region | None:
+        return None if value is None else _parse_region(value)
+
+    @pydantic.field_validator("grid", mode="before")
+    @classmethod
+    def _read_fraction(cls, value: Any) -> Any:
+        is_fraction = isinstance(value, str) and re.fullmatch(r"\d{1,9}/[1-9]\d{0,8}", value)
+        return float(Fraction(value)) if is_fraction else value
+
+    @pydantic.field_validator("dem", "stations", mode="before")
+    @classmethod
+    def _read_bare_path(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str | Path | list) else value
+
+    @pydantic.field_validator(*_GROUPS, mode="before")
+    @classmethod
+    def _read_group(cls, group: Any) -> Any:
+        if group is None:
+            return {}
+        if not isinstance(group, Mapping):
+            raise ValueError("each source needs a name, as in 'prcp: {path: rain.nc}'")
+        for name, source in group.items():
+            if source is None:
+                raise ValueError(f"'{name}' is empty. Give it a 'path', indented below it")
+            # A key that slipped out of its source would otherwise pass for a source of its own.
+            if name in Source.model_fields and not isinstance(source, Mapping | Source):
+                raise ValueError(
+                    f"'{name}' stands where the name of a source belongs. Put it inside a named "
+                    f"source, as in 'prcp: {{{name}: ...}}'"
+                )
+        return {name: cls._read_bare_path(source) for name, source in group.items()}
+
+    @pydantic.field_validator("reference", "gauges")
+    @classmethod
+    def _take_quantity_from_key(cls, group: dict[str, Source]) -> dict[str, Source]:
+        for name, source in group.items():
+            if name not in QUANTITIES:
+                raise ValueError(f"'{name}' is not a quantity. {_QUANTITY_HINT}")
+            if source.quantity not in (None, name):
+                raise ValueError(
+                    f"'{name}' has 'quantity: {source.quantity}'. Here the name is the quantity, "
+                    "so rename the source or remove 'quantity'"
+                )
+        return {name: each.model_copy(update={"quantity": name}) for name, each in group.items()}
+
+    @pydantic.field_validator("predictors")
+    @classmethod
+    def _check_quantities(cls, group: dict[str, Source]) -> dict[str, Source]:
+        for name, source in group.items():
+            if source.quantity is not None and source.quantity not in QUANTITIES:
+                raise ValueError(
+                    f"'{name}' has the unknown quantity '{source.quantity}'. {_QUANTITY_HINT}"
+                )
+        return group
+
+    @pydantic.model_validator(mode="after")
+    def _check_whole(self) -> "DataFile":
+        if not (self.predictors or self.reference or self.gauges):
+            raise ValueError("no data is listed. Add 'predictors', 'reference' or 'gauges'")
+        if self.grid is None:
+            return self
+        if self.region is None:
+            raise ValueError("'grid' is a resolution over a region. Add 'region', or remove 'grid'")
+        west, south, east, north = self.region
+        rows, columns = (north - south) / self.grid, ((east - west) % 360 or 360) / self.grid
+        if min(rows, columns) < 0.99 or rows * columns > MAX_GRID_CELLS:
+            raise ValueError(
+                f"'grid: {self.grid:g}' cuts the region into {rows:.6g} x {columns:.6g} cells; "
+                f"from 1 to {MAX_GRID_CELLS:,} are possible. Give 'grid' in degrees"
+            )
+        return self
+
+
+class _DataConfig(Settings):
+    """The `data` node of a command's config."""
+
+    file: str | Path | None = None
+    root: str | Path | None = None
+    preset: dict[str, Any] | None = None
+    step: Any = None
+    period: Any = None
+    region: Any = None
+    grid: Any = None
+
+
+def read_data_file(path: str | Path) -> DataFile:
+    """Read and check a data file. Its paths become absolute; the files themselves stay shut."""
+    return resolve_data({"file": path})
+
+
+def resolve_data(config: Mapping[str, Any]) -> DataFile:
+    """The data that a command's `data` node describes.
+
+    That is `file` or, without one, `preset`: the contents of a data file whose folder is `root`.
+    Where `step`, `period`, `region` or `grid` is set, it replaces theirs.
+    """
+    node = parse(_DataConfig, config, "data")
+    if node.file:
+        path = Path(os.path.expanduser(node.file))  # noqa: PTH111 (Path's raises for unknown users)
+        values, folder, where = _read_keys(path), path.parent, str(path)
+    else:
+        values, folder = _preset_keys(node)
+        where = "data.preset"
+    overrides = node.model_dump(include={"step", "period", "region", "grid"}, exclude_none=True)
+    if overrides:
+        where += f" with {', '.join(f'data.{key}' for key in overrides)}"
+    return _anchor(parse(DataFile, values | overrides, where), folder.resolve())
+
+
+def parse_period(value: Any) -> Period:
+    """The first and last day of `[first, last]`, or of one year, month or day.
+
+    A bare year or month as the end means its last day.
+    """
+    ends = (
+        list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value] * 2
+    )
+    if len(ends) != 2:
+        raise TpdlError(f"a period is two dates, as in [1979-01-01, 2020-12-31], not {value}.")
+    first, last = _span(ends[0])[0], _span(ends[1])[1]
+    if first > last:
+        raise TpdlError(
+            f"the period starts ({first.date()}) after it ends ({last.date()}). Put the earlier "
+            "date first."
+        )
+    return first, last
+
+
+def _span(value: Any) -> Period:
+    """The first and last day of a year, month or day."""
+    if match := _DATE.fullmatch(str(value).strip()):
+        parts = [int(part) for part in match.groups() if part]
+        try:
+            first = pd.Timestamp(date(*[*parts, 1, 1][:3]))
+        except ValueError:
+            raise TpdlError(f"there is no date {value}. Write it as year-month-day.") from None
+        to_end = (pd.offsets.YearEnd(0), pd.offsets.MonthEnd(0), pd.offsets.Day(0))
+        return first, first + to_end[len(parts) - 1]
+    raise TpdlError(
+        f"'{value}' is not a date that starts with its year. Write a period as [1979, 2020], "
+        "[1979-06, 2020-09] or [1979-01-01, 2020-12-31]."
+    )
+
+
+def _parse_region(value: Any) -> Region:
+    order = "Give [west, south, east, north] in degrees"
+    try:
+        west, south, east, north = map(float, value if isinstance(value, list | tuple) else ())
+    except (TypeError, ValueError):
+        raise ValueError(f"{value} is not a list of four numbers. {order}") from None
+    if not (abs(south) <= 90 and abs(north) <= 90):
+        swapped = "; latitude and longitude look swapped" * (max(abs(west), abs(east)) <= 90)
+        raise ValueError(f"latitudes {south:g} and {north:g} are not in -90..90{swapped}. {order}")
+    if not (-180 <= west <= 360 and -180 <= east <= 360 and east - west <= 360):
+        raise ValueError(
+            f"longitudes {west:g} and {east:g} are not in -180..180 or 0..360. {order}"
+        )
+    if south >= north:
+        raise ValueError(f"south ({south:g}) is not below north ({north:g}). {order}")
+    # West above east may cross a seam, but a region most of the way round is a slip.
+    if west >= east and not 0 < east + 360 - west <= 180:
+        raise ValueError(f"west ({west:g}) is not to the west of east ({east:g}). {order}")
+    if east - west == 360:
+        return -180.0, south, 180.0, north
+    return round(west - 360 * (west >= 180), 12), south, round(east - 360 * (east > 180), 12), north
+
+
+def _read_keys(path: Path) -> dict[str, Any]:
+    values = read_yaml(path)
+    if not isinstance(values, dict):
+        raise TpdlError(
+            f"{path}: {'is empty' if values is None else 'is not a data file'}. A data file is "
+            "YAML with lines such as 'step: day' and 'predictors: {era5: {path: era5/*.nc}}'."
+        )
+    return values
+
+
+def _preset_keys(node: _DataConfig) -> tuple[dict[str, Any], Path]:
+    if node.preset is None:
+        raise TpdlError(
+            "No data is given. Set data.file= to your data file, or choose a preset with data= "
+            "and set data.root= to the folder of its products."
+        )
+    if not node.root:
+        raise TpdlError(
+            "No data is given. Set data.root= to the folder that holds the preset's products, or "
+            "data.file= to your own data file."
+        )
+    root = Path(os.path.expanduser(node.root))  # noqa: PTH111
+    if not root.is_dir():
+        raise TpdlError(f"{root}: no such folder. Set data.root= to the folder of the products.")
+    values = dict(node.preset)
+    # Setting one of a preset's sources to null leaves it out.
+    for group in _GROUPS:
+        if isinstance(values.get(group), Mapping):
+            values[group] = {name: s for name, s in values[group].items() if s is not None}
+    return values, root
+
+
+def _anchor(value: Any, folder: Path) -> Any:
+    """`value` with the path of every source in it, at any depth, made absolute from `folder`."""
+    if isinstance(value, dict):
+        return {key: _anchor(item, folder) for key, item in value.items()}
+    if not isinstance(value, DataFile | Source):
+        return value
+    fields = {name: _anchor(item, folder) for name, item in value}
+    if isinstance(path := fields.get("path"), str):
+        fields["path"] = _absolute(path, folder)
+    elif path:
+        fields["path"] = [_absolute(item, folder) for item in path]
+    return value.model_copy(update={name: fields[name] for name in value.model_fields_set})
+
+
+def _absolute(pattern: str, folder: Path) -> str:
+    if not pattern:
+        return pattern  # Source.files says what is wrong; joined, it would name the folder
+    if not os.path.lexists(folder / pattern):
+        pattern = pattern.replace("\\", "/")  # typed on Windows
+    return str(folder / os.path.expanduser(pattern))  # noqa: PTH111
