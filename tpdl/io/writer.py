@@ -1,0 +1,181 @@
+"""Stream fields into one compressed CF-1.8 NetCDF file."""
+
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+import netCDF4
+import numpy as np
+import pandas as pd
+
+from tpdl.errors import TpdlError
+from tpdl.geo.grid import Grid
+from tpdl.io.source import Step
+from tpdl.quantities import QUANTITIES
+from tpdl.version import __version__
+
+# One origin for every file, so that years join without re-encoding. Earlier days are negative.
+_ORIGIN = np.datetime64("1900-01-01", "D")
+_FILL = np.float32(1e20)
+# A day's extreme is no mean, though a month of them is averaged.
+_EXTREMES = {"tmax": "maximum", "tmin": "minimum", "dtr": "range"}
+
+
+def variable_attrs(quantity: str) -> dict[str, Any]:
+    """The CF attributes of a quantity in tpdl's units."""
+    known = QUANTITIES[quantity]
+    attrs = {"long_name": known.long_name, "units": known.units}
+    if known.standard_name:
+        attrs["standard_name"] = known.standard_name
+    if quantity in _EXTREMES:
+        attrs["cell_methods"] = f"time: {_EXTREMES[quantity]} (of each day, averaged over the step)"
+    return attrs
+
+
+class GridWriter:
+    """Writes `(time, lat, lon)` variables a few steps at a time, inside a `with` block.
+
+    The file appears under its name only when the block ends without an error, and never replaces
+    another.
+
+    Args:
+        variables: Each variable's attributes, by its name.
+        attrs: Global attributes. `title`, `source` and `history` have defaults.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        grid: Grid,
+        step: Step,
+        variables: Mapping[str, Mapping[str, Any]],
+        attrs: Mapping[str, Any],
+    ) -> None:
+        self.path = Path(path)
+        self._grid, self._variables, self._attrs = grid, variables, attrs
+        self._unit = {"day": "datetime64[D]", "month": "datetime64[M]"}[step]
+        self._partial = self.path.with_name(f".{self.path.name}.{uuid.uuid4().hex[:8]}.part")
+        self._file: netCDF4.Dataset | None = None
+
+    def __enter__(self) -> "GridWriter":
+        self._refuse_existing()
+        with self._discarding_on_failure():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = netCDF4.Dataset(self._partial, "w", clobber=False)
+            self._define_axes(self._file)
+            self._define_variables(self._file)
+        return self
+
+    def append(self, times: pd.DatetimeIndex, values: Mapping[str, np.ndarray]) -> None:
+        """Add later steps of every variable, each `(time, lat, lon)` with NaN where missing."""
+        if self._file is None:
+            raise RuntimeError("a GridWriter takes values only inside its `with` block")
+        expected = dict.fromkeys(self._variables, (len(times), *self._grid.shape))
+        if (found := {name: np.shape(array) for name, array in values.items()}) != expected:
+            raise ValueError(f"expected arrays {expected}, but got {found}")
+        starts = np.asarray(times).astype(self._unit)
+        bounds = np.stack([starts, starts + 1], axis=1).astype("datetime64[D]") - _ORIGIN
+        days = bounds.astype(np.int32)
+        done = len(self._file.dimensions["time"])
+        if (np.diff([*self._file["time"][max(done - 1, 0) : done], *days[:, 0]]) <= 0).any():
+            raise ValueError("each step must come after the one before")
+        steps = slice(done, done + len(times))
+        with self._discarding_on_failure():
+            self._file["time"][steps] = days[:, 0]
+            self._file["time_bnds"][steps] = days
+            for name, array in values.items():
+                self._file[name][steps] = np.where(np.isfinite(array), array, _FILL)
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if error is None and self._file is not None:
+            with self._discarding_on_failure():
+                self._file.close()
+                self._file = None
+                self._publish()
+        self._discard()
+
+    def _define_axes(self, file: netCDF4.Dataset) -> None:
+        file.createDimension("time", None)
+        file.createDimension("lat", self._grid.lat.size)
+        file.createDimension("lon", self._grid.lon.size)
+        file.createDimension("bnds", 2)
+        for name, dtype, axis, standard_name, units in (
+            ("time", "i4", "T", "time", f"days since {_ORIGIN} 00:00:00"),
+            ("lat", "f8", "Y", "latitude", "degrees_north"),
+            ("lon", "f8", "X", "longitude", "degrees_east"),
+        ):
+            names = {"standard_name": standard_name, "long_name": standard_name}
+            file.createVariable(name, dtype, (name,)).setncatts(
+                names | {"units": units, "axis": axis, "bounds": f"{name}_bnds"}
+            )
+            file.createVariable(f"{name}_bnds", dtype, (name, "bnds"))
+        file["time"].calendar = "proleptic_gregorian"
+        for name, edges in zip(("lat", "lon"), self._grid.edges, strict=True):
+            file[name][:] = getattr(self._grid, name)
+            file[f"{name}_bnds"][:] = np.stack([edges[:-1], edges[1:]], axis=1)
+
+    def _define_variables(self, file: netCDF4.Dataset) -> None:
+        for name, attrs in self._variables.items():
+            variable = file.createVariable(
+                name,
+                "f4",
+                ("time", "lat", "lon"),
+                compression="zlib",
+                # Higher levels cost time and gain little on the noisy low bits of floats.
+                complevel=1,
+                shuffle=True,
+                chunksizes=(1, *self._grid.shape),
+                fill_value=_FILL,
+            )
+            variable.setncatts({"long_name": name, "cell_methods": "time: mean", **attrs})
+        defaults = {
+            "title": f"Downscaled {', '.join(self._variables)}",
+            "source": f"tpdl {__version__}",
+            "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by tpdl {__version__}",
+        }
+        file.setncatts({**defaults, **self._attrs, "Conventions": "CF-1.8"})
+
+    def _refuse_existing(self) -> None:
+        if os.path.lexists(self.path):
+            raise TpdlError(
+                f"{self.path}: already exists, and tpdl replaces no file. Move it away, or choose "
+                "another 'out'."
+            )
+
+    def _publish(self) -> None:
+        try:
+            # Unlike a rename, a link fails if another process has taken the name meanwhile.
+            os.link(self._partial, self.path)
+        except OSError:
+            self._refuse_existing()
+            self._partial.rename(self.path)  # this file system has no links
+
+    @contextmanager
+    def _discarding_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self._discard()
+            # netCDF4 reports a full disk as a RuntimeError.
+            if isinstance(error, OSError | RuntimeError):
+                cause = getattr(error, "strerror", None) or error
+                raise TpdlError(
+                    f"{self.path}: cannot be written ({cause}). Check the folder's permissions and "
+                    "free space, or choose another 'out'."
+                ) from None
+            raise
+
+    def _discard(self) -> None:
+        file, self._file = self._file, None
+        with suppress(OSError, RuntimeError):
+            if file is not None:
+                file.close()
+        with suppress(OSError):
+            self._partial.unlink()
