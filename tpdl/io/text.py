@@ -2,13 +2,17 @@
 
 import codecs
 import io
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import TextIO
 
 from tpdl.errors import TpdlError
+
+log = logging.getLogger(__name__)
 
 _BLOCK = 1 << 20
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
@@ -19,7 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL = bytes([*range(9), *range(14, 26), *range(28, 32)])
 # Western text has lone accented letters; Chinese has runs of two-byte characters.
 _HIGH_RUN = re.compile(rb"[\x80-\xff]+")
 
@@ -42,7 +46,7 @@ def open_text(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
     except UnicodeError:
         raise TpdlError(
             f"{path}: is not valid {name} text, or was cut short. Save it as UTF-8, or name its "
-            "encoding with the key 'encoding'."
+            "encoding with `encoding:`."
         ) from None
 
 
@@ -54,15 +58,13 @@ def detect_encoding(path: Path, encoding: str | None = None) -> str:
     """
     with Path(path).open("rb") as file:
         head = file.read(_BLOCK)
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
+    if name := _marked(head):
+        return name
     if encoding is not None:
         return _checked(encoding, path)
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > len(head) / 4 and b"\0\0\0\0" not in head:
-            return name
-    if _CONTROL.search(head):
+    if name := _unmarked_utf16(head):
+        return name
+    if _is_binary(head):
         raise TpdlError(
             f"{path}: holds binary data where text was expected. Check the path, or save the file "
             "again as UTF-8 text."
@@ -70,13 +72,46 @@ def detect_encoding(path: Path, encoding: str | None = None) -> str:
     if _decodes(path, "utf-8"):
         return "utf-8"
     if _decodes(path, "gb18030") and _has_wide_characters(path):
-        return "gb18030"
+        return _guessed(str(path), "gb18030")
     if _decodes(path, "cp1252"):
-        return "cp1252"
+        return _guessed(str(path), "cp1252")
     raise TpdlError(
         f"{path}: is not UTF-8, UTF-16, GBK or Windows-1252 text. Save it as UTF-8, or name its "
-        "encoding with the key 'encoding'."
+        "encoding with `encoding:`."
     )
+
+
+def is_text(path: Path) -> bool:
+    """Whether a file begins like text in any encoding."""
+    with Path(path).open("rb") as file:
+        head = file.read(4096)
+    return bool(_marked(head) or _unmarked_utf16(head)) or not _is_binary(head)
+
+
+def _marked(head: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if head.startswith(mark)), None)
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """In UTF-16, every second byte of digits and Latin letters is zero."""
+    for name, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if head[high::2].count(0) > len(head) / 4 and head[low::2].count(0) < len(head) / 100:
+            return name if not _is_binary(head.decode(name, "ignore").encode()) else None
+    return None
+
+
+def _is_binary(head: bytes) -> bool:
+    # Fixed-width exports leave the odd NUL in a text.
+    return len(head) - len(head.translate(None, _CONTROL)) > max(len(head) / 50, 3)
+
+
+@cache
+def _guessed(path: str, encoding: str) -> str:
+    """Cached, so that the warning comes once however often the file is opened."""
+    log.warning(
+        "%s: is not UTF-8; read as %s. If names look wrong, set `encoding:`.", path, encoding
+    )
+    return encoding
 
 
 def _checked(encoding: str, path: Path) -> str:
@@ -85,7 +120,7 @@ def _checked(encoding: str, path: Path) -> str:
         "".encode(encoding)
     except LookupError:
         raise TpdlError(
-            f"{path}: the encoding '{encoding}' is unknown. Set 'encoding' to a name such as "
+            f"{path}: the encoding '{encoding}' is unknown. Set `encoding:` to a name such as "
             "utf-8, gbk or cp1252."
         ) from None
     return encoding

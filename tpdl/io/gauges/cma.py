@@ -1,0 +1,137 @@
+"""The China Meteorological Administration's daily surface data, version 3.0."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from tpdl.errors import TpdlError
+from tpdl.io.gauges.formats import Format, Provider
+from tpdl.io.gauges.layouts import Layout
+from tpdl.io.gauges.names import quantity_of
+from tpdl.io.gauges.records import Records, Variable, catalogue, choose
+
+_LEADING = ("station", "lat", "lon", "elevation", "year", "month", "day")
+# The value columns of each kind of file, in order. A quality code for each follows them.
+_KINDS: dict[str, dict[str, tuple[str, str | None]]] = {
+    "PRE": {
+        "PRE_20_08": ("0.1 mm", None),
+        "PRE_08_20": ("0.1 mm", None),
+        "PRE": ("0.1 mm", "prcp"),
+    },
+    "TEM": {
+        "TEM": ("0.1 degC", "temp"),
+        "TEM_MAX": ("0.1 degC", "tmax"),
+        "TEM_MIN": ("0.1 degC", "tmin"),
+    },
+    "PRS": {"PRS": ("0.1 hPa", "pres"), "PRS_MAX": ("0.1 hPa", None), "PRS_MIN": ("0.1 hPa", None)},
+    "RHU": {"RHU": ("%", "rhum"), "RHU_MIN": ("%", None)},
+    "WIN": {
+        "WIN": ("0.1 m/s", "wind"),
+        "WIN_MAX": ("0.1 m/s", None),
+        "WIN_MAX_DIRECTION": ("1", None),
+        "WIN_GUST": ("0.1 m/s", None),
+        "WIN_GUST_DIRECTION": ("1", None),
+    },
+    "SSD": {"SSD": ("0.1 h", None)},
+}
+_MISSING, _NOT_OBSERVED, _TRACE = 32766, 32744, 32700
+_ESTIMATED_ELEVATION = 100_000
+
+
+class Cma(Provider):
+    """Columns separated by spaces, with no header: a month of all stations in each file."""
+
+    product = "cma"
+
+    def recognises(self) -> bool:
+        cells = self.file.lines[0].split()
+        whole = len(cells) >= 9 and all(re.fullmatch(r"-?\d+", cell) for cell in cells)
+        return whole and len(cells[0]) == 5 and len(cells[4]) == 4
+
+    def variables(self) -> list[str]:
+        return list(_KINDS.get(self._kind(), ()))
+
+    def read(self) -> list[Records]:
+        variables = list(catalogue(_KINDS.get(self._kind(), {})).values())
+        # Half days and extremes are read only when they are asked for by name.
+        offered = [v for v in variables if self.source.var or v.quantity] or variables
+        at = choose(offered, self.source, self._where)
+        if at is None:
+            return []
+        variable = offered[at]
+        names = [variable.name for variable in variables]
+        table = self.file.headerless([*_LEADING, *names, *(f"{name} code" for name in names)])
+        layout = Layout(table, self.source.model_copy(update={"columns": None}))
+        column = table.names.index(variable.name)
+        if rain := variable.name.startswith("PRE"):
+            variable = replace(variable, quantity="prcp")
+        records = layout.records(column, variable)
+        records.step = "day"
+        _decode(records, rain)
+        quality = table.column(column + len(names))
+        records.value[quality.among(["8"])] = np.nan
+        records.apply_flag("suspect", quality.among(["1"]), self.source, drop=True)
+        records.apply_flag("wrong", quality.among(["2"]), self.source, drop=True)
+        assert records.places is not None
+        places = records.places
+        for axis in ("lat", "lon"):
+            places[axis] = places[axis] // 100 + places[axis] % 100 / 60
+        height = places["elevation"]
+        # Turpan lies below the sea, so its estimated height falls short of the offset.
+        estimated = height > _ESTIMATED_ELEVATION - 5000
+        places["elevation"] = (height - _ESTIMATED_ELEVATION * estimated) / 10
+        return [layout.dated(records)]
+
+    @property
+    def _where(self) -> str:
+        return str(self.file.path)
+
+    def _kind(self) -> str:
+        if match := re.search(r"-([A-Z]{3})-\d{5}", self.file.path.name.upper()):
+            return match[1]
+        kind = (self.source.var or "")[:3].upper()
+        if kind not in _KINDS or self.source.product != self.product:
+            raise TpdlError(
+                f"{self._where}: looks like CMA daily text, but its name does not say which "
+                "element it holds. Restore a name like SURF_CLI_CHN_MUL_DAY-PRE-13011-201801.TXT, "
+                f"or set `product: cma` and `var:` to one of {', '.join(_KINDS)}."
+            )
+        return kind
+
+
+class CmaTable(Format):
+    """A user's table that still holds the CMA's codes; only `product: cma` selects it."""
+
+    product = "cma"
+
+    def recognises(self) -> bool:
+        return self.source.product == self.product
+
+    def read(self) -> list[Records]:
+        parts = super().read()
+        for records in parts:
+            _decode(records, self._is_rain(records.variable))
+        return parts
+
+    def _is_rain(self, variable: Variable) -> bool:
+        units = (self.source.units or variable.units or "").replace(" ", "")
+        rain = "mm" in units or (self.source.quantity or quantity_of(variable.name)) == "prcp"
+        if rain and not units.startswith("0.1mm"):
+            raise TpdlError(
+                f"{self.file.path}: the CMA's codes are defined for tenths of a millimetre. Set "
+                "`units: 0.1 mm` if the table holds those, or else leave out `product: cma`."
+            )
+        return rain
+
+
+def _decode(records: Records, rain: bool) -> None:
+    value = records.value
+    value[np.isin(value, (_MISSING, _NOT_OBSERVED))] = np.nan
+    if rain:
+        # Trace first: 32700 would otherwise read as 70 mm of dew.
+        records.trace |= value == _TRACE
+        value[value == _TRACE] = 0
+        # 30xxx is snow, 31xxx rain with snow and 32xxx fog, dew or frost; xxx is the amount.
+        coded = (value >= 30000) & (value < 33000)
+        value[coded] %= 1000

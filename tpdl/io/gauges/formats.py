@@ -1,0 +1,111 @@
+"""What a reader of one gauge format offers, and the file that it is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+
+import pandas as pd
+
+from tpdl.io.gauges.layouts import Layout, lists_stations
+from tpdl.io.gauges.names import find, key
+from tpdl.io.gauges.records import Records
+from tpdl.io.gauges.sheets import find_tables, first_lines, is_workbook, text_rows
+from tpdl.io.gauges.stations import station_list
+from tpdl.io.gauges.table import Table
+from tpdl.io.source import Source
+
+
+@dataclass
+class File:
+    """A file, and the ways to look into it.
+
+    Attributes:
+        alone: The source has no other file.
+    """
+
+    path: Path
+    source: Source
+    alone: bool = True
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """The first lines that are not blank; one empty line for a workbook."""
+        return [""] if is_workbook(self.path) else first_lines(self.path, self.source)
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        return find_tables(self.path, self.source)
+
+    def has_columns(self, *names: str) -> bool:
+        """Whether the first table has all these columns."""
+        return set(map(key, names)) <= set(map(key, self.tables[0].names))
+
+    def headerless(self, names: Sequence[str], separator: str = " ", skip: int = 0) -> Table:
+        """The file as a table whose columns the format defines."""
+        rows = partial(text_rows, self.path, self.source, separator)
+        return Table(self.path, list(names), rows, skip)
+
+
+class Format:
+    """A user's own table. Each provider's format overrides what differs.
+
+    Attributes:
+        product: Its name for the `product` key.
+    """
+
+    product = "table"
+
+    def __init__(self, file: File) -> None:
+        self.file = file
+        self.source = file.source
+
+    def recognises(self) -> bool:
+        """Whether the file is in this format."""
+        return True
+
+    def variables(self) -> list[str]:
+        """The names that `var` can take."""
+        return [name for layout in self._layouts() for name in layout.variables()]
+
+    def read(self) -> list[Records]:
+        """The variable that the source asks for; nothing if the file holds only others."""
+        layouts = self._layouts()
+        # In a workbook with a sheet for each variable, `var` names the sheet.
+        sheets = [layout.table.sheet or "" for layout in layouts]
+        layouts = [layouts[i] for i in find(self.source.var or "", sheets)] or layouts
+        alone = self.file.alone and len(layouts) == 1
+        return [records for layout in layouts for records in layout.read(alone)]
+
+    def station_list(self) -> pd.DataFrame | None:
+        """The stations that the file lists apart from any series."""
+        lists = [
+            station_list(table, self.source)
+            for table in self.file.tables
+            if lists_stations(table, self.source)
+        ]
+        return pd.concat(lists) if lists else None
+
+    def places(self) -> list[pd.DataFrame]:
+        """The positions that stand beside the series, whichever variable is asked for."""
+        keys = {"var": next(iter(self.variables()), None), "units": "1", "quantity": None}
+        file = File(self.file.path, self.source.model_copy(update=keys), self.file.alone)
+        return [part.places for part in type(self)(file).read() if part.places is not None]
+
+    def has_series(self) -> bool:
+        """False for a mere station list."""
+        return bool(self._layouts())
+
+    def _layouts(self) -> list[Layout]:
+        tables = [table for table in self.file.tables if not lists_stations(table, self.source)]
+        return [Layout(table, self.source) for table in tables]
+
+
+class Provider(Format):
+    """A format that holds series of known variables and never a separate station list."""
+
+    def station_list(self) -> pd.DataFrame | None:
+        return None
+
+    def has_series(self) -> bool:
+        return True

@@ -1,0 +1,121 @@
+"""Which files a source stands for, and which format each is in."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tpdl.errors import TpdlError
+from tpdl.io.archives import unpack
+from tpdl.io.gauges.cma import Cma, CmaTable
+from tpdl.io.gauges.dhm import Dhm
+from tpdl.io.gauges.ecad import Ecad, Value
+from tpdl.io.gauges.formats import File, Format
+from tpdl.io.gauges.ghcn import GhcnDly, GhcnLong, GhcnStations, GhcnWide
+from tpdl.io.gauges.gsod import Gsod, OldGsod
+from tpdl.io.gauges.netcdf import StationNetcdf, holds_stations, is_netcdf
+from tpdl.io.gauges.sheets import is_workbook
+from tpdl.io.source import Source
+from tpdl.io.text import is_text
+from tpdl.schema import suggest
+
+# The first that recognises a file reads it. Those without a header row come before those with one.
+FORMATS: tuple[type[Format], ...] = (
+    StationNetcdf, Dhm, GhcnDly, GhcnLong, GhcnStations, OldGsod, Cma,
+    Gsod, GhcnWide, Ecad, Value, CmaTable, Format,
+)  # fmt: skip
+PRODUCTS = sorted({kind.product for kind in FORMATS})
+
+_DOCUMENTS = re.compile(
+    r"(read.?me|info|licen[cs]e|variables|sources|elements|metadata|date_timestamp)\b.*"
+    r"|[.~].*|.*\.(pdf|docx?|md|html?|ya?ml|png|jpg|ini|db)",
+    re.IGNORECASE,
+)
+_GRID_SUFFIXES = re.compile(
+    r"\.(nc4?|hdf5?|h5|he5|tiff?|hgt|zarr|grib2?|grb2?|asc|vrt)", re.IGNORECASE
+)
+
+
+def open_files(source: Source) -> Iterator[tuple[Format, str]]:
+    """Each file of a source in its format, with the name by which the user knows the file."""
+    if isinstance(source.product, str):
+        source = source.model_copy(update={"product": source.product.lower()})
+    if source.product is not None and source.product not in PRODUCTS:
+        raise TpdlError(
+            f"{source.path}: `product:` names no gauge format. " + suggest(source.product, PRODUCTS)
+        )
+    files = list(_members(source))
+    if not files:
+        raise TpdlError(f"{source.path}: holds no data files. Check `path:`.")
+    for path, name in files:
+        with named(path, name):
+            reader = _recognise(File(path, source, alone=len(files) == 1))
+        yield reader, name
+
+
+@contextmanager
+def named(path: Path, name: str) -> Iterator[None]:
+    """Let errors name a file's archive, not the temporary folder that it was unpacked to."""
+    try:
+        yield
+    except TpdlError as error:
+        raise TpdlError(str(error).replace(str(path), name)) from None
+
+
+def is_table(source: Source) -> bool:
+    """Whether a source holds station series or a station list, rather than a grid."""
+    if source.product is not None:
+        return isinstance(source.product, str) and source.product.lower() in PRODUCTS
+    first = source.files()[0]
+    if first.is_dir() and any((first / name).exists() for name in ("zarr.json", ".zgroup")):
+        return False
+    for path, name in _members(source):
+        with named(path, name):
+            if is_netcdf(path):
+                return holds_stations(path)
+            if _GRID_SUFFIXES.fullmatch(path.suffix) or path.name.startswith(("gsmap_", "wrfout")):
+                return False
+            return is_workbook(path) or source.encoding is not None or is_text(path)
+    return False
+
+
+def is_station_list(source: Source) -> bool:
+    """Whether a source lists stations and holds no series."""
+    return is_table(source) and not any(reader.has_series() for reader, _ in open_files(source))
+
+
+def list_variables(source: Source) -> list[str]:
+    """The names that `var` can take; none for a station list or a wide table."""
+    names: dict[str, None] = {}
+    for reader, name in open_files(source):
+        with named(reader.file.path, name):
+            names |= dict.fromkeys(reader.variables())
+    return list(names)
+
+
+def _members(source: Source) -> Iterator[tuple[Path, str]]:
+    """The data files, with folders and archives opened and their documents left out."""
+    paths = source.files()
+    for path in paths:
+        inside = sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
+        for file in inside:
+            members = unpack(file)
+            chosen = len(paths) == 1 and not path.is_dir() and len(members) == 1
+            for member in members:
+                if chosen or not _DOCUMENTS.fullmatch(member.name):
+                    yield member, str(file) if member == file else f"{file} ({member.name})"
+
+
+def _recognise(file: File) -> Format:
+    product = file.source.product
+    if product is not None and is_netcdf(file.path):
+        return StationNetcdf(file)
+    for kind in FORMATS:
+        if product in (None, kind.product) and (reader := kind(file)).recognises():
+            return reader
+    if not (reader := Format(file)).has_series():
+        return reader  # the station list that comes with the product
+    raise TpdlError(
+        f"{file.path}: is not named and laid out as the product '{product}' is. Check `path:`, or "
+        "leave out `product:` to read it as a plain table."
+    )

@@ -1,0 +1,111 @@
+"""What every format is read into: a flat list of values, each with its station and time."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from tpdl.errors import TpdlError
+from tpdl.io.gauges.calendars import NO_TIME
+from tpdl.io.gauges.names import find, quantity_of
+from tpdl.io.source import Source
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable as its file holds it.
+
+    Attributes:
+        fixed: The format allows no other units, so a `units` key can only be a mistake.
+    """
+
+    name: str
+    units: str | None = None
+    quantity: str | None = None
+    fixed: bool = False
+
+
+@dataclass
+class Records:
+    """The values of one variable in one file or sheet, still in the file's units.
+
+    Attributes:
+        station: For each value, the position of its station in `ids`.
+        time: Seconds from 1970 in `calendar`.
+        step: "day" or "month" where the file settles it, else None.
+        stamp: Which end of its interval `time` marks, where the file settles it.
+        places: Positions that the file gives, as a station list.
+        notes: How many values met each fate that the user should hear of.
+    """
+
+    where: str
+    variable: Variable
+    ids: np.ndarray
+    station: np.ndarray
+    time: np.ndarray
+    value: np.ndarray
+    trace: np.ndarray
+    step: str | None = None
+    calendar: str = "standard"
+    stamp: str | None = None
+    places: pd.DataFrame | None = None
+    notes: Counter[str] = field(default_factory=Counter)
+
+    def keep(self, wanted: np.ndarray) -> None:
+        """Leave out the values that are not `wanted`."""
+        if not wanted.all():
+            self.station, self.time = self.station[wanted], self.time[wanted]
+            self.value, self.trace = self.value[wanted], self.trace[wanted]
+
+    def mask(self, bad: np.ndarray, reason: str) -> None:
+        """Make values missing, and count them."""
+        self.notes[f"masked {{}} {reason}"] += int((bad & ~np.isnan(self.value)).sum())
+        self.value[bad] = np.nan
+
+    def apply_flag(self, flag: str, flagged: np.ndarray, source: Source, *, drop: bool) -> None:
+        """Mask or keep the values with a flag, by the user's keys or else by `drop`."""
+        name = flag.replace("{", "(").replace("}", ")")  # a note is a format string
+        if flag.casefold() in map(str.casefold, source.drop_flags or ()):
+            self.mask(flagged, f"flagged '{name}'")
+        elif flag.casefold() in map(str.casefold, source.keep_flags or ()):
+            return
+        elif drop:
+            self.mask(flagged, f"flagged '{name}' (`keep_flags:` keeps them)")
+        else:
+            count = int((flagged & ~np.isnan(self.value)).sum())
+            self.notes[f"kept {{}} flagged '{name}' (`drop_flags:` masks them)"] += count
+
+    def undated(self) -> int | None:
+        """Drop the padding on days that do not exist; if a value stands there, give its index."""
+        undated = self.time == NO_TIME
+        if (stray := undated & (self.value > -99)).any():
+            return int(np.argmax(stray))
+        self.keep(~undated)
+        return None
+
+
+def choose(variables: Sequence[Variable], source: Source, where: str) -> int | None:
+    """Which of `variables` the source asks for; None if it is not among them."""
+    names = [variable.name for variable in variables]
+    found = find(source.var, names) if source.var else []
+    if not found:
+        # A quantity's own name serves as well: `var: prcp` finds RR.
+        quantity = source.var.lower() if source.var else source.quantity
+        stated = [variable.quantity or quantity_of(variable.name) for variable in variables]
+        found = [i for i, other in enumerate(stated) if quantity and other == quantity]
+        if not found and not source.var:
+            found = [i for i, other in enumerate(stated) if not (quantity and other)]
+    if len(found) > 1:
+        listed = ", ".join(names[i] for i in found[:20])
+        remedy = "Give each its own name" if source.var else "Choose one with `var:`"
+        raise TpdlError(
+            f"{where}: holds several variables that could be meant: {listed}. {remedy}."
+        )
+    return found[0] if found else None
+
+
+def catalogue(entries: Mapping[str, tuple[str, str | None]]) -> dict[str, Variable]:
+    """A format's variables from their units and quantities."""
+    return {name: Variable(name, *entry, fixed=True) for name, entry in entries.items()}

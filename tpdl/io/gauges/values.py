@@ -1,0 +1,182 @@
+"""Values in tpdl's units, with codes and impossible numbers taken out."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from tpdl.errors import TpdlError
+from tpdl.io.gauges.names import quantity_of
+from tpdl.io.gauges.records import Records
+from tpdl.io.source import Source
+from tpdl.io.units import Conversion, conversion
+from tpdl.quantities import QUANTITIES
+
+ROUNDING = 0.05
+"""Rain between minus this and zero is a rounding error."""
+
+STRAY_SHARE = 0.01
+"""Up to this share of values may be impossible and masked; more means that the units are wrong."""
+
+_NEGATIVE_CODES = (
+    -99,
+    -99.9,
+    -99.99,
+    -999,
+    -999.9,
+    -999.99,
+    -9999,
+    -9999.9,
+    -99999,
+    -32768,
+    -32767,
+)
+_POSITIVE_CODES = (
+    99.9,
+    99.99,
+    999,
+    999.9,
+    9999,
+    9999.9,
+    99999,
+    99999.9,
+    999999,
+    32766,
+    32767,
+    1e20,
+)
+_DEPTH = re.compile(
+    r"(?:0\.1 ?|tenths? of )?(?:mm|cm|m|in|inch|inches|kg ?m\W*-2|kg/m\W*2)", re.IGNORECASE
+)
+_NOT_RAIN = re.compile(
+    r"snow|snwd|sndp|depth|level|stage|evap|pet|swe|height|elev|^sd$", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What a file's numbers are, and how they become tpdl's."""
+
+    quantity: str | None
+    source_units: str
+    conversion: Conversion
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether the values add up over time."""
+        return self.quantity == "prcp" or self.conversion.per is not None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The possible values: the quantity's, or the widest of any in these units."""
+        if self.quantity:
+            return QUANTITIES[self.quantity].bounds
+        alike = [q.bounds for q in QUANTITIES.values() if q.units == self.conversion.units]
+        if not alike or self.conversion.units not in ("degC", "hPa", "m/s"):
+            return -np.inf, np.inf
+        return min(low for low, _ in alike), max(high for _, high in alike)
+
+
+def interpret(records: Records, source: Source) -> Meaning:
+    """Settle the units and the quantity, from the user's keys and else from the file."""
+    variable, where = records.variable, records.where
+    units = source.units or variable.units
+    if not units:
+        raise TpdlError(
+            f"{where}: does not state the units of '{variable.name}'. Set `units:`, for example "
+            "to mm/day, mm, degC or hPa."
+        )
+    quantity = source.quantity or variable.quantity
+    if not quantity and not variable.fixed:
+        quantity = quantity_of(variable.name)
+        rain = _DEPTH.fullmatch(units.strip()) or conversion(units, None, where).units == "mm/day"
+        if not quantity and rain and not _NOT_RAIN.search(variable.name):
+            quantity = "prcp"
+    change = conversion(units, quantity, where)
+    if variable.units and source.units and source.units != variable.units:
+        _compare(records, change, quantity, source)
+    return Meaning(quantity, units, change)
+
+
+def _compare(records: Records, change: Conversion, quantity: str | None, source: Source) -> None:
+    """A user may override what a header says, but not what a format defines."""
+    variable = records.variable
+    try:
+        own = conversion(str(variable.units), quantity, records.where)
+    except TpdlError:
+        return  # which is why the user has set the key
+    if np.isclose(own.scale, change.scale) and np.isclose(own.offset, change.offset):
+        return
+    if variable.fixed:
+        raise TpdlError(
+            f"{records.where}: this format holds {variable.name} in {variable.units}, which tpdl "
+            f"converts itself, but `units:` says {source.units}. Leave out `units:` or, if the "
+            "values were converted by hand, add `product: table`."
+        )
+    note = f"as {source.units}, as `units:` says, although the file says {variable.units}"
+    records.notes["read {} " + re.sub("[{}]", "", note)] += int(np.isfinite(records.value).sum())
+
+
+def convert(records: Records, meaning: Meaning) -> None:
+    """Mask the usual codes for no value, and scale the rest; amounts stay amounts."""
+    value, change = records.value, meaning.conversion
+    rain = meaning.quantity == "prcp"
+    if rain and not records.variable.fixed and (value == 32700).any():
+        raise TpdlError(
+            f"{records.where}: holds 32700, the CMA's code for a trace. Set `product: cma` and "
+            "`units: 0.1 mm`, so that its codes for trace, snow and fog are decoded."
+        )
+    if not rain and change.units in ("degC", "hPa", "g/kg", "%"):
+        records.mask(records.trace, "marked as a trace, which only an amount can be")
+    # A code is only a code where it is no plausible reading: 999.9 hPa and 99.9 mm are real.
+    low, high = meaning.bounds
+    if not records.variable.fixed:
+        codes = np.array(_NEGATIVE_CODES + _POSITIVE_CODES, float)
+        scaled = codes * change.scale + change.offset
+        unreal = (scaled < low) | (scaled > high) | (codes <= -999) | (scaled <= -99)
+        if rain:
+            unreal |= (codes >= 9999) | ((scaled >= 999) & (codes != 999))
+        elif np.isinf(high):
+            unreal = (codes <= -999) | np.isin(codes, (9999.9, 32766, 99999.9, 999999, 1e20))
+        with np.errstate(over="ignore"):
+            coded = np.isin(value.astype(np.float32), codes[unreal].astype(np.float32))
+        records.mask(coded, "written as a code for no value, such as -9999")
+    value *= change.scale
+    value += change.offset
+
+
+def screen(
+    value: np.ndarray, meaning: Meaning, notes: Counter[str], where: str, *, partial: bool = False
+) -> None:
+    """Mask stray impossible values in place, and refuse many.
+
+    Args:
+        partial: The values are parts of a day's amount, which the bounds for a day do not fit.
+    """
+    low, high = (min(meaning.bounds[0], 0), np.inf) if partial else meaning.bounds
+    valid = int((~np.isnan(value)).sum())
+    if meaning.quantity == "prcp":
+        value[(value <= 0) & (value >= -ROUNDING)] = 0
+        negative = value < 0
+        if negative.sum() <= max(valid / 2, 1):
+            notes["masked {} of negative precipitation"] += int(negative.sum())
+            value[negative] = np.nan
+    impossible = (value < low) | (value > high) | np.isinf(value)
+    # Dry days would hide wrong units, because zero is zero in all of them.
+    telling = valid - int((value == 0).sum())
+    units, what = meaning.conversion.units, meaning.quantity or "this variable"
+    if impossible.sum() > STRAY_SHARE * telling:
+        raise TpdlError(
+            f"{where}: {impossible.sum():,} of {valid:,} values are impossible for {what}, such as "
+            f"{value[impossible][0]:.6g} {units} when read as {meaning.source_units} (possible: "
+            f"{low:g} to {high:g}). Set `units:` to the true units, or add any code for no value "
+            "to `missing:`."
+        )
+    notes[f"masked {{}} outside the possible {low:g} to {high:g} {units}"] += int(impossible.sum())
+    value[impossible] = np.nan
+    if meaning.quantity == "shum" and telling and np.nanmax(value) < 0.05:
+        raise TpdlError(
+            f"{where}: no specific humidity reaches 0.05 g/kg when read as {meaning.source_units}, "
+            "which is impossible. Set `units:` to the true units, probably kg/kg."
+        )
