@@ -69,12 +69,12 @@ def _per_step(values: pd.Index) -> np.ndarray:
 
 def _monsoon(times: pd.DatetimeIndex) -> np.ndarray:
     """From 0 in winter to 1 in late July."""
-    return np.exp(-(((_per_step(times.dayofyear) - 205) / 62) ** 2))
+    return np.exp(-(((_per_step(times.day_of_year) - 205) / 62) ** 2))
 
 
 def _summer(times: pd.DatetimeIndex) -> np.ndarray:
     """From -1 in January to 1 in July."""
-    return np.cos(2 * np.pi * (_per_step(times.dayofyear) - 192) / 365.25)
+    return np.cos(2 * np.pi * (_per_step(times.day_of_year) - 192) / 365.25)
 
 
 def _temperature(land: Land, times: pd.DatetimeIndex) -> np.ndarray:
