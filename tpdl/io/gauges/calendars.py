@@ -3,6 +3,9 @@
 import numpy as np
 
 DAY = 86400
+LONGEST_PART = 16 * 3600
+"""Records no further apart than this are parts of a day."""
+
 NO_TIME = np.iinfo(np.int64).min
 """Stands for a date that does not exist, among times in seconds."""
 

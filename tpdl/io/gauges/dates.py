@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tpdl.errors import TpdlError
-from tpdl.io.gauges.calendars import DAY, NO_TIME, day_of_year_to_seconds, to_seconds
+from tpdl.io.gauges.calendars import DAY, LONGEST_PART, NO_TIME, day_of_year_to_seconds, to_seconds
 from tpdl.io.gauges.names import key
 from tpdl.io.gauges.numbers import read_integers
 from tpdl.io.gauges.table import Column, Table
@@ -160,7 +160,8 @@ def _from_text(column: Column, date_format: str | None) -> Times:
     seconds = to_seconds(year, month, day, calendar)
     dated = seconds != NO_TIME
     # One value a day keeps the date that it was given, whatever its time zone.
-    if len(np.unique(seconds[dated])) < len(np.unique(seconds[dated] + clock[dated])):
+    local = (np.unique((seconds + clock)[dated & (zone == each)]) for each in np.unique(zone))
+    if any((np.diff(times) <= LONGEST_PART).any() for times in local):
         clock = clock - zone
     seconds[dated] += clock[dated]
     assert isinstance(column.index, int)
@@ -275,5 +276,5 @@ def _read_clock(column: Column) -> np.ndarray:
                 at,
                 "is not a time of day. Correct it, or name the date with `columns: {time: NAME}`.",
             )
-        seconds[at] = clock - _zone(match["zone"])
+        seconds[at] = clock - _zone(match["zone"]) * (len(column.words) > 1)
     return seconds[column.codes]

@@ -1,5 +1,6 @@
 """What a reader of one gauge format offers, and the file that it is given."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,6 +15,8 @@ from tpdl.io.gauges.sheets import find_tables, first_lines, is_workbook, text_ro
 from tpdl.io.gauges.stations import station_list
 from tpdl.io.gauges.table import Table
 from tpdl.io.source import Source
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -75,6 +78,10 @@ class Format:
         sheets = [layout.table.sheet or "" for layout in layouts]
         layouts = [layouts[i] for i in find(self.source.var or "", sheets)] or layouts
         alone = self.file.alone and len(layouts) == 1
+        if filled := [layout for layout in layouts if len(layout.table)]:
+            for layout in (layout for layout in layouts if not len(layout.table)):
+                log.warning("%s: has a header but no data, and is left out.", layout.table.where)
+            layouts = filled
         return [records for layout in layouts for records in layout.read(alone)]
 
     def station_list(self) -> pd.DataFrame | None:

@@ -20,6 +20,7 @@ from tpdl.schema import suggest
 
 log = logging.getLogger(__name__)
 
+_TIME_ROLES = ("time", "year", "month", "day", "doy", "hour", "minute")
 _NOT_VALUES = re.compile(
     r"|unnamed\d+|index|no|row|序号|total|sum|mean|average|合计|平均|weekday|season|units?"
     r"|notes?|remarks?|comments?|备注|.*flags?"
@@ -57,6 +58,8 @@ class Layout:
                     + suggest(name, table.names[:30])
                 )
         roles = names.find_roles(table.names, self.source.columns)
+        if self.source.layout == "wide":  # a station may well be called Long or Alt
+            roles = {role: at for role, at in roles.items() if role in _TIME_ROLES}
         if "station" not in roles and "name" in roles:
             roles["station"] = roles["name"]
         return roles
@@ -118,7 +121,11 @@ class Layout:
         if self.is_wide:
             asked = names.find(source.var or "", table.names)
             if not asked:
-                return self._wide(self.value_columns)
+                return (
+                    []
+                    if not alone and self._is_named_otherwise()
+                    else self._wide(self.value_columns)
+                )
             if alone or source.layout:
                 return self._wide(asked)
         variables = [self.variable(i) for i in self.value_columns]
@@ -129,7 +136,10 @@ class Layout:
                 f"{table.where}: has no column '{wanted}' for `var:`. "
                 + suggest(wanted, [variable.name for variable in variables[:30]])
             )
-        return [self.dated(self._flagged(self.value_columns[at]))]
+        records = self._flagged(self.value_columns[at])
+        if len(variables) == 1:
+            self._take_units(records, slice(None))
+        return [self.dated(records)]
 
     def records(self, column: int, variable: Variable) -> Records:
         """One column of a long or single-station table, with a value for every row."""
@@ -143,10 +153,12 @@ class Layout:
         records.step, records.calendar = "month" if times.monthly else None, times.calendar
         if {"lat", "lon"} <= self.roles.keys():
             order = np.argsort(times.seconds, kind="stable")
-            last = np.empty(len(ids), int)
-            last[station[order]] = order
-            first = np.unique(station, return_index=True)[1]
-            rows = np.concatenate([first, last])
+            # Each station's first and last position show whether it has moved.
+            ends = (
+                rows[np.unique(station[rows], return_index=True)[1]]
+                for rows in (order, order[::-1])
+            )
+            rows = np.concatenate(list(ends))
             places = read_places(table, self.roles, self.source, rows)
             records.places = places.set_axis(ids[station[rows]]).assign(time=times.seconds[rows])
         return records
@@ -164,6 +176,12 @@ class Layout:
                 "remove the row."
             )
         return records
+
+    def _is_named_otherwise(self) -> bool:
+        """Whether the sheet or file is called after another quantity than the one asked for."""
+        wanted = names.quantity_of(self.source.var or "") or self.source.quantity
+        own = names.quantity_of(self.table.sheet or "") or names.quantity_of(self.table.path.stem)
+        return bool(wanted and own and wanted != own)
 
     def _own_id(self) -> str:
         """A lone station is called after its sheet or, failing that, after its file."""
@@ -190,6 +208,19 @@ class Layout:
                 records.apply_flag(flag, flags.among([flag]), self.source, drop=False)
         return records
 
+    def _take_units(self, records: Records, rows: np.ndarray | slice) -> None:
+        """Use a column that states the units of each row."""
+        for at in names.find("units", self.table.names) + names.find("unit", self.table.names):
+            column = self.table.column(at)
+            stated = sorted(set(column.words[np.unique(column.codes[rows])]) - {""})
+            if len(stated) > 1:
+                raise TpdlError(
+                    f"{self.table.where}: its rows have different units ({', '.join(stated[:5])}). "
+                    "Convert them to one, or save a file for each."
+                )
+            if stated:
+                records.variable = replace(records.variable, units=stated[0])
+
     def _stacked(self) -> list[Records]:
         """A table whose rows name their variable."""
         table = self.table
@@ -204,9 +235,9 @@ class Layout:
             )
         records = self._flagged(self.value_columns[0])
         rows = table.column(self.roles["variable"]).among([variables[at].name])
-        records.variable = replace(
-            variables[at], units=variables[at].units or records.variable.units
-        )
+        units = variables[at].units or records.variable.units
+        records.variable = replace(variables[at], units=units)
+        self._take_units(records, rows)
         records.value[~rows] = np.nan
         records.time = np.where(rows, records.time, NO_TIME)
         return [self.dated(records)]
@@ -219,7 +250,7 @@ class Layout:
                 f"{table.where}: has no column '{var}', and seems to have a column for each "
                 f"station ({', '.join(table.names[i] for i in columns[:5])}). Leave out `var:`."
             )
-        taken = {*self.value_columns, *self.roles.values(), *times.columns}
+        taken = {*self.value_columns, *times.columns}
         if others := [name for i, name in enumerate(table.names) if name and i not in taken]:
             log.warning(
                 "%s: left out columns that are no station: %s.", table.where, ", ".join(others)

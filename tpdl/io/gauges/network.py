@@ -19,12 +19,12 @@ def join(parts: Sequence[Records], listed: pd.DataFrame | None, where: str) -> R
     """All parts as one, with sorted ids that are spelt as in the station list."""
     uses: Counter[str] = Counter()
     for part in parts:
-        uses.update(dict(zip(part.ids, np.bincount(part.station).tolist(), strict=False)))
-        uses.update(dict.fromkeys(part.ids, 0))
-    spelling = _spellings(uses, listed, where)
+        for name, count in zip(part.ids, np.bincount(part.station).tolist(), strict=False):
+            uses[name] += count
+    spelling = _spellings(+uses, listed, where)  # the plus drops ids that have no record
     ids = pd.Index(sorted(set(spelling.values())))
     stations = [
-        ids.get_indexer([spelling[name] for name in part.ids]).astype(np.int32)[part.station]
+        ids.get_indexer([spelling.get(name) for name in part.ids]).astype(np.int32)[part.station]
         for part in parts
     ]
     places = [part.places.rename(index=spelling) for part in parts if part.places is not None]

@@ -95,8 +95,10 @@ def choose(variables: Sequence[Variable], source: Source, where: str) -> int | N
         quantity = source.var.lower() if source.var else source.quantity
         stated = [variable.quantity or quantity_of(variable.name) for variable in variables]
         found = [i for i, other in enumerate(stated) if quantity and other == quantity]
-        if not found and not source.var:
-            found = [i for i, other in enumerate(stated) if not (quantity and other)]
+        if not quantity:
+            found = list(range(len(variables)))
+        elif not source.var and stated == [None] and not variables[0].fixed:
+            found = [0]
     if len(found) > 1:
         listed = ", ".join(names[i] for i in found[:20])
         remedy = "Give each its own name" if source.var else "Choose one with `var:`"

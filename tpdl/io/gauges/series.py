@@ -8,7 +8,7 @@ import pandas as pd
 
 from tpdl.errors import TpdlError
 from tpdl.io import limits
-from tpdl.io.gauges.calendars import DAY, describe, first_day, month_length, month_of
+from tpdl.io.gauges.calendars import DAY, LONGEST_PART, describe, first_day, month_length, month_of
 from tpdl.io.gauges.records import Records
 from tpdl.io.gauges.values import Meaning
 from tpdl.io.source import Source
@@ -60,7 +60,7 @@ def infer_step(records: Records) -> str | None:
     if records.step:
         return records.step
     gaps = np.diff(records.time)[np.diff(records.station) == 0]
-    if len(gaps) and _commonest(gaps) <= DAY * 2 / 3:
+    if len(gaps) and _commonest(gaps) <= LONGEST_PART:
         return "sub-daily"
     days = np.sort(pd.unique(records.time // DAY))
     months = month_of(days, records.calendar)

@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import logging
 import re
 import warnings
 import zipfile
@@ -21,8 +22,10 @@ from tpdl.io.table_keys import TableKeys
 from tpdl.io.text import open_text
 from tpdl.schema import suggest
 
+log = logging.getLogger(__name__)
+
 # The comma comes late, because a table with another separator may hold decimal commas.
-SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATORS = ("\t", ";", "|", ",", " ")
 _HEAD_ROWS = 200
 _MAX_WORKBOOK_BYTES = 2 * 2**30
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
@@ -77,13 +80,13 @@ def find_tables(path: Path, keys: TableKeys) -> list[Table]:
     if is_workbook(path):
         return _workbook_tables(path, keys)
     first_lines(path, keys)
-    for separator in SEPARATORS:
+    for separator in _SEPARATORS:
         rows = partial(text_rows, path, keys, separator)
         head: list[Sequence[str]] = []
         # Quotes look misplaced under a wrong separator. A real fault comes up again with the body.
         with suppress(TpdlError):
             head.extend(islice(rows(), _HEAD_ROWS))
-        if table := _with_header(path, head, rows, keys):
+        if (table := _with_header(path, head, rows, keys)) is not None:
             with path.open("rb") as file:
                 file.seek(max(path.stat().st_size - 4, 0))
                 table.unterminated = not file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
@@ -105,7 +108,7 @@ def _with_header(
     below = [i for i in range(at + 1, len(head)) if any(head[i]) and head[i][0][:1] != "#"]
     if below and not _holds_data(head[below[0]]):
         stated = {i: units for i, cell in enumerate(head[below[0]]) if (units := as_units(cell))}
-        if stated:
+        if stated or not re.search(r"\d", "".join(head[below[0]])):
             table.units, table.skip = stated, below.pop(0) + 1
     table.first = head[below[0]] if below else ()
     return table
@@ -115,9 +118,14 @@ def _holds_data(row: Sequence[str]) -> bool:
     return any(_NUMBER.fullmatch(cell) or looks_like_date(cell) for cell in row)
 
 
+def _is_record(row: Sequence[str]) -> bool:
+    """Whether a row holds several numbers or dates, as the rows of a sheet of notes do not."""
+    return sum(_holds_data([cell]) for cell in row) > 1
+
+
 def _header_row(head: Sequence[Sequence[str]], keys: TableKeys) -> int | None:
     """The widest row that names dates or positions, else the row above the first date."""
-    best, best_score = None, (False, 0, 0)
+    best, best_score = None, (False, False, 0, 0)
     # Eight digits may be a station's id as well as a date.
     dated = [any(looks_like_date(cell) and not cell.isdigit() for cell in row) for row in head]
     for at, row in enumerate(head):
@@ -133,8 +141,8 @@ def _header_row(head: Sequence[Sequence[str]], keys: TableKeys) -> int | None:
             _holds_data(other) and len(other) >= width and not any(other[len(row) :])
             for other in below
         )
-        score = (fits, width, len(roles))
-        if score > best_score and (fits or len(below[0]) > 1):
+        score = (fits, row[0][:1] != "#", width, len(roles))
+        if (best is None or score > best_score) and (fits or len(below[0]) > 1):
             best, best_score = at, score
     if best is not None:
         return best
@@ -157,6 +165,8 @@ def _workbook_tables(path: Path, keys: TableKeys) -> list[Table]:
         sheets = {clean(sheet.title): sheet for sheet in book.worksheets}
         if keys.sheet is None:
             chosen = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
+            if hidden := ", ".join(name for name in sheets if name not in chosen):
+                log.warning("%s: left out the hidden sheets %s.", path, hidden)
         elif not (chosen := [name for name in sheets if name.lower() == keys.sheet.lower()]):
             raise TpdlError(f"{path}: has no sheet '{keys.sheet}'. {suggest(keys.sheet, sheets)}")
         for name in chosen:
@@ -165,10 +175,11 @@ def _workbook_tables(path: Path, keys: TableKeys) -> list[Table]:
             width = max(map(len, rows), default=0)
             for row in rows:
                 row.extend([""] * (width - len(row)))
-            if table := _with_header(path, rows[:_HEAD_ROWS], partial(iter, rows), keys):
+            table = _with_header(path, rows[:_HEAD_ROWS], partial(iter, rows), keys)
+            if table is not None:
                 table.sheet = name
                 tables.append(table)
-            elif sum(map(_holds_data, rows)) > max(len(rows) / 2, 9):
+            elif sum(map(_is_record, rows)) > 1:
                 raise TpdlError(
                     f"{path}, sheet '{name}': {_NO_HEADER} To read another sheet, set `sheet:`."
                 )

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -111,22 +111,28 @@ class Table:
         header = [vocabulary.setdefault(name, len(vocabulary)) for name in self.names]
         blocks, numbers = [np.empty((0, width), np.int32)], [np.empty(0, np.int32)]
         rows, start = islice(self.rows(), self.skip, None), self.skip + 1
-        while chunk := list(islice(rows, _CELLS_PER_CHUNK // width + 1)):
-            for row in np.flatnonzero(np.fromiter(map(len, chunk), int) != width):
-                chunk[row] = self._fitted(chunk[row], start + int(row))
-            codes, cells = pd.factorize(np.fromiter(chain.from_iterable(chunk), object))
+        while chunk := self._cells(islice(rows, _CELLS_PER_CHUNK // width + 1), start):
+            codes, cells = pd.factorize(np.fromiter(chunk, object, len(chunk)))
             known = [vocabulary.setdefault(clean(cell), len(vocabulary)) for cell in cells]
             block = np.array(known, np.int32)[codes].reshape(-1, width)
             # Files that were joined end to end repeat their header.
             keep = block.any(axis=1) & (block != header).any(axis=1)
             blocks.append(block[keep])
             numbers.append((start + np.flatnonzero(keep)).astype(np.int32))
-            start += len(chunk)
+            start += len(block)
         words, codes = np.fromiter(vocabulary, object), np.concatenate(blocks)
         end = self._end_of_data(words, codes)
         if self.unterminated and end == len(codes):
             self._check_last_cell(words, codes)
         return words, codes[:end], np.concatenate(numbers)[:end]
+
+    def _cells(self, rows: Rows, start: int) -> list[str]:
+        """One flat list, because a list for each row would keep the garbage collector busy."""
+        width = len(self.names)
+        cells: list[str] = []
+        for row in rows:
+            cells += row if len(row) == width else self._fitted(row, start + len(cells) // width)
+        return cells
 
     def _fitted(self, row: Sequence[str], number: int) -> list[str]:
         """A row of the wrong length, mended where only empty cells are concerned."""
@@ -164,4 +170,10 @@ class Table:
                 f"{self.where}: the file stops at '{cells[-1]}', which has fewer decimals than the "
                 "numbers above it, so it seems truncated. Get it again or, if it is complete, end "
                 "it with a line break."
+            )
+        if last < max(others, default=0):
+            log.warning(
+                "%s: the file stops at '%s' without a line break; check that it is not truncated.",
+                self.where,
+                cells[-1],
             )

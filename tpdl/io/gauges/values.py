@@ -47,7 +47,7 @@ _POSITIVE_CODES = (
     1e20,
 )
 _DEPTH = re.compile(
-    r"(?:0\.1 ?|tenths? of )?(?:mm|cm|m|in|inch|inches|kg ?m\W*-2|kg/m\W*2)", re.IGNORECASE
+    r"(?:0\.1 ?|tenths? of )?(?:mm|cm|in|inch|inches|kg ?m\W*-2|kg/m\W*2)", re.IGNORECASE
 )
 _NOT_RAIN = re.compile(
     r"snow|snwd|sndp|depth|level|stage|evap|pet|swe|height|elev|^sd$", re.IGNORECASE
