@@ -111,7 +111,7 @@ def _multiples(values: np.ndarray, step: float) -> np.ndarray:
 def sample(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Interpolate `(step, row, column)` bilinearly at fractional places.
 
-    A place is missing if the cell that holds it is; other missing neighbours just lose their weight.
+    A place is missing if the cell that holds it is; other missing neighbours lose their weight.
     """
     height, width = values.shape[1:]
     inside = (np.abs(rows - (height - 1) / 2) <= height / 2) & (

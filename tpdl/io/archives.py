@@ -62,10 +62,14 @@ def _unpack_anew(path: Path) -> list[Path]:
 
 @cache
 def _cache_folder() -> Path:
-    folder, owner = Path(tempfile.mkdtemp(prefix="tpdl-")), os.getpid()
-    # A forked worker that exits must not take the parent's files with it.
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    folder = Path(tempfile.mkdtemp(prefix="tpdl-"))
+    atexit.register(_remove, folder, os.getpid())
     return folder
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked worker that exits must leave its parent's files
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _kind(path: Path) -> str | bytes | None:

@@ -12,7 +12,7 @@ MAX_ARCHIVE_DEPTH = 3
 MAX_AXIS_LENGTH = 20_000_000
 """Points on one axis of a file, time included."""
 
-MAX_GRID_CELLS = 500_000_000
+MAX_GRID_CELLS = 200_000_000
 """Cells of one time step, after cropping. A DEM that is averaged down is not held to this."""
 
 MAX_STEPS = 20_000_000

@@ -6,7 +6,8 @@ from typing import Literal, Self
 import numpy as np
 import pydantic
 
-from tpdl.schema import Settings
+from tpdl.quantities import QUANTITIES
+from tpdl.schema import Settings, suggest
 
 
 class Variable(Settings):
@@ -20,7 +21,15 @@ class Variable(Settings):
     missing_below: float | None = None
     sum: dict[str, float | str] | None = None
     mixing_ratio: bool | None = None
+    static: bool | None = None
     note: str | None = None
+
+    @pydantic.field_validator("quantity")
+    @classmethod
+    def _known_quantity(cls, quantity: str | None) -> str | None:
+        if quantity not in (None, "other", *QUANTITIES):
+            raise ValueError(f"unknown quantity. {suggest(quantity, [*QUANTITIES, 'other'])}")
+        return quantity
 
     def updated(self, other: "Variable") -> Self:
         """These keys, with those that `other` sets on top."""
@@ -51,8 +60,14 @@ class Product(Variable):
     fields: int | None = pydantic.Field(default=None, gt=0)
     select: dict[str, float] | None = None
     overlap: Literal["first", "last"] | None = None
-    var: str | None = None
+    var: str | list[str] | None = None
+    station_count: str | None = None
     variables: dict[str, Variable] | None = None
+
+    @property
+    def defaults(self) -> list[str]:
+        """The variables to take when the source names none, best first."""
+        return [self.var] if isinstance(self.var, str) else self.var or []
 
     @pydantic.field_validator("step")
     @classmethod

@@ -61,9 +61,9 @@ def aggregate(
         )
     series.prepare(plan.needed()[0])
     values = _Values(series, plan, days)
-    each = values.shape[1] * values.shape[2] * int((plan.stop - plan.first).max())
     # Small chunks, so that a slab of consecutive steps reads little more than itself.
-    chunk = int(np.clip(_VALUES_AT_ONCE // each, 1, _STEPS_IN_A_CHUNK))
+    each = int((plan.stop - plan.first).max())
+    chunk = max(1, min(values.at_once // each, max(_STEPS_IN_A_CHUNK, series.block // each)))
     return plan.times.astype("datetime64[ns]"), dask.array.from_array(
         values,
         chunks=(chunk, -1, -1),
@@ -148,6 +148,10 @@ class _Values:
     def __init__(self, series: Series, plan: Plan, days: np.ndarray) -> None:
         self.series, self.plan, self.days = series, plan, days
         self.shape = (plan.times.size, series.view.lat.size, series.view.lon.size)
+        cells = self.shape[1] * self.shape[2]
+        # What a file compresses together is worth more memory, or it would be unpacked repeatedly.
+        together = min(series.block, 4 * _VALUES_AT_ONCE // cells)
+        self.at_once = max(1, _VALUES_AT_ONCE // cells, together)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         when, *rest = key if isinstance(key, tuple) else (key,)
@@ -183,6 +187,5 @@ class _Values:
         if not steps.size:
             return []
         day = np.cumsum(np.diff(self.days[steps], prepend=self.days[steps[0]]) != 0)
-        each = self.shape[1] * self.shape[2] * int(np.bincount(day).max())
-        batch = day // max(1, _VALUES_AT_ONCE // each)
+        batch = day // max(1, self.at_once // int(np.bincount(day).max()))
         return np.split(np.arange(steps.size), np.flatnonzero(np.diff(batch)) + 1)

@@ -52,6 +52,8 @@ class Times:
 
 def decode(values: np.ndarray, units: str, calendar: str) -> Times:
     """Read a time axis: CF numbers, YYYYMMDD numbers or text. Raises ValueError if it is none."""
+    if values.dtype.kind == "M":
+        return Times(values.astype("datetime64[s]").astype(np.int64))
     if values.dtype.kind in "SUO":
         return _from_text(values)
     if not np.isfinite(values).all() or np.abs(values).max() > 1e19:
@@ -69,8 +71,8 @@ def decode(values: np.ndarray, units: str, calendar: str) -> Times:
     size = next((s for key, s in _SECONDS.items() if since["unit"].startswith(key)), None)
     if size is None:
         raise ValueError(f"its units '{units}' are not understood")
-    clock = (int(since[key] or 0) for key in "HMS")
-    origin = cftime.datetime(year, month, day, *clock, calendar=calendar)
+    hour, minute, second = (int(since[key] or 0) for key in "HMS")
+    origin = cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
     exact = float(cftime.date2num(origin, _EPOCH, calendar)) + values.astype(np.float64) * size
     if exact.min() < -900 * 366 * DAY or exact.max() > 1000 * 366 * DAY:
         raise ValueError("its dates lie outside the years 1070 to 2970")
@@ -78,6 +80,8 @@ def decode(values: np.ndarray, units: str, calendar: str) -> Times:
     noise = 2 * np.spacing(np.abs(values)) * size if values.dtype == np.float32 else 0
     hours = np.round(exact / HOUR) * HOUR
     seconds = np.where(np.abs(exact - hours) <= noise, hours, np.round(exact / 60) * 60)
+    if (np.abs(exact % DAY - (DAY - 1)) < 0.1).all():  # 23:59:59 is meant to lie in its day
+        seconds = np.floor(exact / 60) * 60
     # From 1901 to 2099 Julian dates, taken as labels, run exactly like ours.
     alike = calendar == "julian" and exact.min() > -69 * 365 * DAY and exact.max() < 129 * 365 * DAY
     offset = int(since["zh"] or 0) * HOUR + int(since["zm"] or 0) * 60
@@ -94,6 +98,8 @@ def _from_text(values: np.ndarray) -> Times:
     texts = [text.strip().replace("_", "T").rstrip("Z") for text in values.astype(str).ravel()]
     if all(text.isdigit() for text in texts):
         return _from_digits(np.array(texts, np.int64))
+    if not all(re.match(r"\d{4}-\d\d", text) for text in texts):
+        raise ValueError("its dates are not all written year first")
     return Times(np.array(texts, "datetime64[s]").astype(np.int64))
 
 

@@ -1,13 +1,18 @@
-"""Terrain from one file or many tiles, brought to a grid a strip at a time."""
+"""Terrain and other fields without time, from one file or many tiles, read a strip at a time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
+import dask
+import dask.array
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from tpdl.geo.grid import Grid, cell_edges
+from tpdl.errors import TpdlError
+from tpdl.geo.grid import LONE_CELL, Grid, cell_edges
 from tpdl.geo.regrid import bilinear
 from tpdl.io import limits
 from tpdl.io.grids.files import find_layers
@@ -17,6 +22,7 @@ from tpdl.io.grids.view import (
     Crop,
     Region,
     View,
+    axes_of,
     check_region,
     outside,
     same_axes,
@@ -28,7 +34,20 @@ from tpdl.io.source import Source
 
 _CELLS_IN_A_STRIP = 4_000_000
 
-Tile = tuple[Layer, View]
+
+@dataclass(frozen=True, eq=False)
+class _Tile:
+    layer: Layer
+    view: View
+    source: Source
+    lat_step: float
+    lon_step: float
+
+    def series(self, rows: slice) -> FileSeries:
+        return FileSeries([self.layer], [self.view.strip(rows)], self.source, None)
+
+    def read(self, rows: slice) -> np.ndarray:
+        return self.series(rows).read(np.array([0]))[0]
 
 
 def read_dem(
@@ -42,115 +61,157 @@ def read_dem(
     source = source.model_copy(update={"quantity": "elevation"})
     # Rasters rarely state units, and the DEMs that come as rasters are in metres.
     layers = [
-        replace(layer, attrs={"units": layer.attrs.get("units") or "m"})
-        if layer.anonymous
+        replace(layer, attrs={"units": "m"})
+        if layer.anonymous and not layer.attrs.get("units")
         else layer
         for layer in find_layers(source).layers
     ]
+    if layers[0].aloft or changes_with_time(layers):
+        raise TpdlError(
+            f"{layers[0].where}: '{layers[0].name}' lies above the ground or changes with time, so "
+            "it is not terrain. Point `dem:` at a surface field."
+        )
     if grid is None:
-        return mosaic(layers, source, check_region(region))
-    west, south, east, north = grid.bounds
-    tiles = _tiles(layers, check_region((west, max(south, -90), east, min(north, 90))), margin=2)
-    view = tiles[0][1]
-    pairs = ((view.lat, grid.lat), (view.lon, grid.lon))
-    if all(spacing(own) <= 1.01 * spacing(wanted) or wanted.size == 1 for own, wanted in pairs):
-        return _averaged(tiles, source, grid)
-    own = _averaged(tiles, source, _lattice(tiles))
-    return bilinear(own, grid).compute().astype(np.float32).rename(own.name).assign_attrs(own.attrs)
+        return mosaic(layers, source, check_region(region)).compute().rename("elevation")
+    tiles = _tiles(layers, source, check_region(grid.bounds), margin=2)
+    lat_edges, lon_edges = grid.edges
+    first = tiles[0]
+    if first.lat_step <= 1.01 * spacing(lat_edges) and first.lon_step <= 1.01 * spacing(lon_edges):
+        field = _labelled(_average(tiles, lat_edges, lon_edges), grid, first)
+    else:
+        own = _joined(tiles).compute()
+        field = bilinear(own, grid).astype(np.float32).assign_attrs(own.attrs)
+    return field.rename("elevation")
+
+
+def changes_with_time(layers: Sequence[Layer]) -> bool:
+    """Tells ERA5's geopotential aloft from that of the ground, which has a time axis too."""
+    first, last = layers[0], layers[-1]
+    if first.times is None or last.plane is not first.plane:
+        return False
+    corner = slice(0, 1)
+    early = first.read(slice(0, 1), corner, corner)
+    late = last.read(slice(last.count - 1, last.count), corner, corner)
+    return bool((np.abs(early - late) > 1 + first.precision + last.precision).any())
 
 
 def mosaic(
     layers: Sequence[Layer], source: Source, region: Region | None, margin: int = 0
 ) -> xr.DataArray:
-    """Fields without time, joined on the cells of the first."""
-    tiles = _tiles(layers, region, margin)
-    return _averaged(tiles, source, _lattice(tiles))
+    """Fields without time, joined lazily on the cells of the largest."""
+    return _joined(_tiles(layers, source, region, margin))
 
 
-def _tiles(layers: Sequence[Layer], region: Region | None, margin: int) -> list[Tile]:
-    tiles: list[Tile] = []
+def _tiles(
+    layers: Sequence[Layer], source: Source, region: Region | None, margin: int
+) -> list[_Tile]:
+    tiles: list[_Tile] = []
     for layer in layers:
         view = view_of(layer, region, margin)
         # Every file of a model run repeats the same terrain, at every step.
-        repeats = layer.times and view and any(same_axes(view, other) for _, other in tiles)
-        if view and not repeats:
-            tiles.append((replace(layer, times=None, count=1), view))
+        if view is None or (layer.times and any(same_axes(view, tile.view) for tile in tiles)):
+            continue
+        lat, lon = axes_of(layer)
+        steps = spacing(lat) or spacing(lon) or LONE_CELL, spacing(lon) or spacing(lat) or LONE_CELL
+        tiles.append(_Tile(replace(layer, times=None, count=1), view, source, *steps))
     if not tiles:
         raise outside(layers[0], region)
     return tiles
 
 
-def _lattice(tiles: Sequence[Tile]) -> Grid:
-    """The first tile's axes, continued over all the tiles."""
-    axes = []
-    for name in ("lat", "lon"):
-        own = [getattr(view, name) for _, view in tiles]
-        model = max(own, key=len)
-        step = np.ptp(model) / max(model.size - 1, 1) or 1.0
-        before = round((model[0] - min(axis[0] for axis in own)) / step)
-        after = round((max(axis[-1] for axis in own) - model[-1]) / step)
-        ends = (
-            model[0] - step * np.arange(before, 0, -1),
-            model[-1] + step * np.arange(1, after + 1),
+def _joined(tiles: Sequence[_Tile]) -> xr.DataArray:
+    first = tiles[0]
+    grid = Grid(
+        _continued([tile.view.lat for tile in tiles], first.lat_step),
+        _continued([tile.view.lon for tile in tiles], first.lon_step),
+    )
+    height, width = grid.shape
+    if height * width > limits.MAX_GRID_CELLS:
+        raise too_large(first.layer.where, height, width)
+    middle = first.view.lat.size // 2
+    first.read(slice(middle, middle + 100))  # so that wrong units are refused now
+    lat_edges, lon_edges = (
+        cell_edges(grid.lat, first.lat_step),
+        cell_edges(grid.lon, first.lon_step),
+    )
+    rows = max(1, _CELLS_IN_A_STRIP // width)
+    strips = [
+        dask.array.from_delayed(
+            dask.delayed(partial(_average, tiles))(edges, lon_edges),
+            (edges.size - 1, width),
+            np.float32,
         )
-        axes.append(np.concatenate([ends[0], model, ends[1]]))
-    return Grid(*axes)
+        for edges in (lat_edges[top : top + rows + 1] for top in range(0, height, rows))
+    ]
+    return _labelled(dask.array.concatenate(strips), grid, first)
 
 
-def _averaged(tiles: Sequence[Tile], source: Source, grid: Grid) -> xr.DataArray:
-    if grid.lat.size * grid.lon.size > limits.MAX_GRID_CELLS:
-        raise too_large(tiles[0][0].where, *grid.shape)
-    total, area = np.zeros(grid.shape), np.zeros(grid.shape)
-    for index, (layer, view) in enumerate(tiles):
-        down = _overlaps(grid.lat, view.lat) @ sparse.diags(np.cos(np.radians(view.lat)) + 1e-9)
-        down, across = down.tocsc(), _overlaps(grid.lon, view.lon)
+def _continued(axes: Sequence[np.ndarray], step: float) -> np.ndarray:
+    """The longest of the axes, continued evenly over the others."""
+    model = max(axes, key=len)
+    step = np.ptp(model) / (model.size - 1) if model.size > 1 else step
+    before = round((model[0] - min(axis[0] for axis in axes)) / step)
+    after = round((max(axis[-1] for axis in axes) - model[-1]) / step)
+    return np.concatenate(
+        [
+            model[0] - step * np.arange(before, 0, -1),
+            model,
+            model[-1] + step * np.arange(1, after + 1),
+        ]
+    )
+
+
+def _labelled(values: Any, grid: Grid, tile: _Tile) -> xr.DataArray:
+    coords, attrs = {"lat": grid.lat, "lon": grid.lon}, tile.series(slice(None)).attrs
+    return xr.DataArray(values, coords, ("lat", "lon"), name=tile.layer.name, attrs=attrs)
+
+
+def _average(tiles: Sequence[_Tile], lat_edges: np.ndarray, lon_edges: np.ndarray) -> np.ndarray:
+    """The area mean of the tiles' valid cells between the given edges."""
+    total, area = np.zeros((2, lat_edges.size - 1, lon_edges.size - 1))
+    for index, tile in enumerate(tiles):
+        view = tile.view
+        cosine = sparse.diags_array(np.cos(np.radians(view.lat)) + 1e-9)
+        down = (_overlaps(lat_edges, cell_edges(view.lat, tile.lat_step)) @ cosine).tocsc()
+        own = cell_edges(view.lon, tile.lon_step)
+        west, same, east = (_overlaps(lon_edges, own + turn) for turn in (-360, 0, 360))
+        across = (west + same + east).T
+        shared = [edge for other in tiles[:index] if (edge := _shared_edge(tile, other))]
+        used = np.flatnonzero(np.diff(down.indptr))
         height = max(1, _CELLS_IN_A_STRIP // view.lon.size)
-        shared = [_shared_edge(view, other) for _, other in tiles[:index]]
-        for top in range(0, view.lat.size, height):
-            rows = slice(top, top + height)
-            series = FileSeries([layer], [view.strip(rows)], source, None)
-            values = series.read(np.array([0]))[0]
+        for top in used[::height]:
+            rows = slice(top, min(top + height, used[-1] + 1))
+            values = tile.read(rows)
             valid = ~np.isnan(values)
-            for in_rows, in_columns in filter(None, shared):
+            for in_rows, in_columns in shared:
                 valid[np.ix_(in_rows[rows], in_columns)] = False
             reached = np.unique(down[:, rows].indices)
             weights = down[:, rows][reached]
-            total[reached] += weights @ np.where(valid, values, 0) @ across.T
-            area[reached] += weights @ valid.astype(float) @ across.T
-    total /= np.where(area > 0, area, np.nan)
-    return xr.DataArray(
-        total.astype(np.float32),
-        {"lat": grid.lat, "lon": grid.lon},
-        ("lat", "lon"),
-        name=series.quantity or tiles[0][0].name,
-        attrs=series.attrs,
-    )
+            total[reached] += weights @ np.where(valid, values, 0) @ across
+            area[reached] += weights @ valid.astype(float) @ across
+    return (total / np.where(area > 0, area, np.nan)).astype(np.float32)
 
 
-def _shared_edge(view: View, other: View) -> tuple[np.ndarray, np.ndarray] | None:
+def _shared_edge(tile: _Tile, other: _Tile) -> tuple[np.ndarray, np.ndarray] | None:
     """The row or column that an SRTM tile shares with a neighbour, which must count only once."""
-    if not isinstance(view, Crop):
+    if not isinstance(tile.view, Crop):
         return None
-    rows, columns = (
-        (own > theirs[0] - slack) & (own < theirs[-1] + slack)
-        for own, theirs in ((view.lat, other.lat), (view.lon, other.lon))
-        for slack in [0.1 * spacing(own) + 1e-9]
-    )
+
+    def among(own: np.ndarray, theirs: np.ndarray, step: float) -> np.ndarray:
+        return (own > theirs[0] - step / 10) & (own < theirs[-1] + step / 10)
+
+    rows = among(tile.view.lat, other.view.lat, tile.lat_step)
+    columns = among(tile.view.lon, other.view.lon, tile.lon_step)
     return (rows, columns) if min(rows.sum(), columns.sum()) == 1 else None
 
 
-def _overlaps(target: np.ndarray, source: np.ndarray) -> sparse.csr_matrix:
-    """The share of each source cell that lies in each target cell, `(target, source)`."""
-    if target.size == 1:
-        return sparse.csr_matrix(np.ones((1, source.size)))
-    if source.size == 1:
-        return sparse.csr_matrix(np.eye(1, target.size, np.abs(target - source).argmin()).T)
-    outer, inner = cell_edges(target), cell_edges(source)
-    cuts = np.union1d(outer, inner)
+def _overlaps(target: np.ndarray, source: np.ndarray) -> sparse.csr_array:
+    """`(target, source)` degrees that the cells between two sets of edges have in common."""
+    cuts = np.union1d(target, source)
     middle, width = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
-    i, j = np.searchsorted(outer, middle) - 1, np.searchsorted(inner, middle) - 1
+    i, j = np.searchsorted(target, middle) - 1, np.searchsorted(source, middle) - 1
+    shape = (target.size - 1, source.size - 1)
+    kept = (i >= 0) & (i < shape[0]) & (j >= 0) & (j < shape[1])
     # Slivers come from rounding in the coordinates, and would give a void its neighbour's height.
-    kept = (i >= 0) & (i < target.size) & (j >= 0) & (j < source.size)
     kept &= width > 2e-3 * min(spacing(source), spacing(target))
-    share = width[kept] / spacing(source)
-    return sparse.csr_matrix((share, (i[kept], j[kept])), (target.size, source.size))
+    return sparse.csr_array((width[kept], (i[kept], j[kept])), shape)

@@ -57,6 +57,7 @@ class DerivedSeries:
     def __init__(self, quantity: str, recipe: Recipe, parts: Sequence[Series]) -> None:
         first = parts[0]
         self.recipe, self.parts, self.where, self.view = recipe, parts, first.where, first.view
+        self.block = first.block
         for part in parts:
             alike = (part.timeline.step, part.timeline.calendar) == (
                 first.timeline.step,

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -73,11 +73,11 @@ def find_layers(source: Source, span: tuple[int, int] | None = None) -> Found:
         for path, where in _members(file, source):
             with _open(path, where, source) as opened:
                 offered |= dict.fromkeys(opened.variables)
-                if name := _choose(opened, source, where):
+                if name := _choose(opened, source):
                     found.layers.append(_sharing_planes(opened.layer(name), planes))
                     continue
                 for part in needed:
-                    if name := _holding(opened, part) or _named(opened, part):
+                    if name := _holding(opened, part) or _along_grid(opened, part):
                         found.ingredients[part].append(_sharing_planes(opened.layer(name), planes))
         if len(found.layers) == before:
             without.append(file)
@@ -103,8 +103,9 @@ def _report(found: Found, source: Source, without: list[Path], offered: list[str
         )
 
 
-def _choose(file: GridFile, source: Source, where: str) -> str | None:
-    names, default = list(file.variables), file.match.product.var
+def _choose(file: GridFile, source: Source) -> str | None:
+    """The variable of this file that the source asks for, if it has it."""
+    names = list(file.variables)
     if file.anonymous:
         return names[0]
     if source.var:
@@ -112,17 +113,11 @@ def _choose(file: GridFile, source: Source, where: str) -> str | None:
         return _spelt(names, source.var) or (_holding(file, wanted) if wanted else None)
     if source.quantity and (name := _holding(file, source.quantity)):
         return name
-    if default in names:
-        return default
-    listed = [name for name in names if name in (file.match.product.variables or {})]
-    # A product's counts and errors beside its one quantity leave no doubt; ERA5's variables do.
-    known = [name for name in names if _quantity(file, name)]
-    if len(known) == 1 and known[0] in listed and not file.match.variable(known[0]).accumulated:
-        return known[0] if file.match.name != "era5" or len(names) == 1 else None
-    main = [name for name in names if name not in ("stn", "mae", "maea")]
-    if len(main) == 1 and not (source.quantity in RECIPES and known and len(source.files()) > 1):
-        return main[0]
-    return None
+    usual = [name for name in file.match.product.defaults if name in names] or names
+    if len(usual) > 1 or not usual:
+        return None
+    fits = source.quantity is None or _quantity(file, usual[0]) in (None, source.quantity)
+    return usual[0] if fits else None
 
 
 def _spelt(names: Sequence[str], var: str) -> str | None:
@@ -133,30 +128,27 @@ def _spelt(names: Sequence[str], var: str) -> str | None:
 
 
 def _quantity(file: GridFile, name: str) -> str | None:
-    if name in (file.match.product.variables or {}):
-        return file.match.variable(name).quantity
-    return quantity_of(name, file.variables[name])
+    return quantity_of(name, file.variables[name], file.match.variable(name).quantity)
 
 
 def _holding(file: GridFile, quantity: str) -> str | None:
     """The one variable of the file that holds `quantity` at the surface."""
     names = [name for name in file.variables if _quantity(file, name) == quantity]
-    if file.match.product.var in names:
-        return file.match.product.var
+    names = [name for name in file.match.product.defaults if name in names] or names
     return names[0] if len(names) == 1 and not file.layer(names[0]).aloft else None
 
 
-def _named(file: GridFile, part: str) -> str | None:
+def _along_grid(file: GridFile, part: str) -> str | None:
     """Speed is the same from wind along a model's grid as from wind to the east and north."""
-    return _spelt(list(file.variables), {"uwind": "U10", "vwind": "V10"}.get(part, ""))
+    name = {"uwind": "U10", "vwind": "V10"}.get(part)
+    return name if name in file.variables else None
 
 
 def _sharing_planes(layer: Layer, planes: list[Plane]) -> Layer:
     """Keep one copy of a grid that thousands of files repeat."""
     for plane in planes[-4:]:
-        if type(plane) is type(layer.plane) and all(
-            map(np.array_equal, astuple(plane), astuple(layer.plane))
-        ):
+        pairs = zip(vars(plane).values(), vars(layer.plane).values(), strict=False)
+        if type(plane) is type(layer.plane) and all(np.array_equal(*pair) for pair in pairs):
             return replace(layer, plane=plane)
     planes.append(layer.plane)
     return layer
@@ -172,7 +164,7 @@ def _near(files: list[Path], span: tuple[int, int], source: Source) -> list[Path
     for index in (seconds.argmin(), seconds.argmax()):
         path, where = _members(files[index], source)[0]
         with _open(path, where, source) as opened:
-            name = _choose(opened, source, where)
+            name = _choose(opened, source)
             if name is None:
                 return files
             times = opened.layer(name).times
@@ -180,6 +172,9 @@ def _near(files: list[Path], span: tuple[int, int], source: Source) -> list[Path
             return files
     known = np.unique(seconds)
     first, last = np.searchsorted(known, span)
+    if last == 0 or first == known.size:  # all on one side: keep the ends, for the error to name
+        ends = np.isin(seconds, [*known[:2], *known[-2:]])
+        return [file for file, kept in zip(files, ends, strict=True) if kept]
     low, high = known[max(first - 2, 0)], known[min(last + 2, known.size - 1)]
     return [file for file, date in zip(files, seconds, strict=True) if low <= date <= high]
 

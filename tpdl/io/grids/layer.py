@@ -40,9 +40,11 @@ class Layer:
         times: None when the file holds no dates.
         step: The length of a step, where the product or the header states it.
         precision: How far packing may have moved a value, in the file's units.
+        block: Steps that the file compresses together, and so are cheapest read together.
         run: What tells one model run from another.
         aloft: It lies on a level above the surface.
         anonymous: Its format has no names for variables, and seldom units.
+        station_count: Reads how many stations each value rests on.
     """
 
     where: str
@@ -57,15 +59,15 @@ class Layer:
     times: Times | None = None
     step: str | None = None
     precision: float = 0.0
+    block: int = 1
     run: str = ""
     aloft: bool = False
     anonymous: bool = False
+    station_count: Reader | None = None
 
     @property
     def quantity(self) -> str | None:
-        if self.aloft:
-            return None
-        return self.variable.quantity or quantity_of(self.name, self.attrs)
+        return None if self.aloft else quantity_of(self.name, self.attrs, self.variable.quantity)
 
 
 class GridFile(Protocol):
@@ -86,7 +88,7 @@ class GridFile(Protocol):
 def sole_name(match: Match, var: str | None) -> str:
     """What to call the variable of a format that has no names."""
     known = match.product.variables or {}
-    return var if var in known else match.product.var or next(iter(known), var or "band")
+    return var if var in known else next(iter([*match.product.defaults, *known]), var or "band")
 
 
 def equals_any(raw: np.ndarray, codes: Any) -> np.ndarray:

@@ -47,23 +47,29 @@ _NOT = {
     "temp": re.compile(r"dew|range"),
     "wind": re.compile(r"maximum"),
 }
-_SUFFIX_OF_OTHER = re.compile(r"\d{2,4}m?$|_(p\d+|std|sd|err|var)$")
+# Names of a level or a statistic, which keep the standard name of the plain quantity.
+_NAME_OF_OTHER = re.compile(r"\d{2,4}m?$|_(std|sd|err|var)$|^(ta|hus|hur|ua|va)$")
 
 
-def quantity_of(name: str, attrs: Mapping[str, Any], aloft: bool = False) -> str | None:
-    """The quantity of a variable, or None. `aloft` says that it lies on a pressure level."""
+def quantity_of(name: str, attrs: Mapping[str, Any], stated: str | None = None) -> str | None:
+    """The quantity of a variable, or None. What its product has `stated` comes first."""
+    if stated:
+        return None if stated == "other" else stated
     name = name.lower()
     words = f"{name} {attrs.get('long_name', '')} {attrs.get('standard_name', '')}".lower()
     quantity = _BY_NAME.get(name)
-    if quantity is None and not _SUFFIX_OF_OTHER.search(name):
+    if quantity is None and not _NAME_OF_OTHER.search(name):
         quantity = _BY_STANDARD_NAME.get(str(attrs.get("standard_name")))
-    if quantity is None or aloft or _SOMETHING_ELSE.search(words):
+    if quantity is None or _SOMETHING_ELSE.search(words):
         return None
     if quantity in _NOT and _NOT[quantity].search(words):
         return None
     if quantity == "temp":
-        words += f" {attrs.get('cell_methods', '')}"
-        highest, lowest = "max" in words, re.search(r"min(?!ute)", words) is not None
+        tokens = set(re.findall("[a-z]+", f"{words} {attrs.get('cell_methods', '')}".lower()))
+        highest, lowest = (
+            any(re.fullmatch(rf"\w{{0,4}}{end}(imum|t|temp)?", token) for token in tokens)
+            for end in ("max", "min")
+        )
         if highest != lowest:  # with both, it is the mean of the two
             return "tmax" if highest else "tmin"
     return quantity

@@ -22,7 +22,7 @@ _TIME_NAMES = ("valid_time", "times", "time", "date", "t", "day", "month", "band
 _LEVEL_NAMES = re.compile(r"p?lev(el)?s?|pressure(_level)?|isobaric.*|model_level|bottom_top.*")
 _BOUNDS = re.compile(r".*_(bnds|bounds)")
 _FREQUENCIES = {"mon": "month", "day": "day", "yr": "year"}
-_KEPT_ATTRS = ("units", "long_name", "standard_name", "cell_methods")
+_KEPT_ATTRS = ("units", "long_name", "standard_name", "cell_methods", "GRIB_stepType")
 
 Term = tuple[str, float, str | None]
 """An array, times a number, times another array if one is named."""
@@ -77,11 +77,7 @@ class NetcdfFile:
             if name not in bounds and not _BOUNDS.fullmatch(name)
         }
         for name, variable in (self.match.product.variables or {}).items():
-            needed = [term for term in variable.sum or () if not term.endswith("?")]
-            needed += [
-                f.lstrip("-") for f in map((variable.sum or {}).get, needed) if isinstance(f, str)
-            ]
-            if needed and all(term in store.arrays or term in store.attrs for term in needed):
+            if variable.sum and self._can_sum(variable.sum):
                 self.variables.setdefault(name, {})
 
     def layer(self, name: str) -> Layer:
@@ -97,6 +93,9 @@ class NetcdfFile:
         attrs.setdefault("units", array.text("Units") or array.text("unit"))
         attrs["history"] = " ".join(re.findall(r"(?:day|mon)(?:sum|mean|avg)", self._history))
         packed = [self.store.arrays[term[0]] for term in terms]
+        read = _Reader(self.path, self.where, terms, (time_dim, rows, columns), choices)
+        count = self.store.arrays.get(self.match.product.station_count or "")
+        counted = count is not None and count is not array and count.dims == array.dims
         return Layer(
             where=self.where,
             file_name=self.path.name,
@@ -105,18 +104,30 @@ class NetcdfFile:
             match=self.match,
             variable=variable,
             plane=plane,
-            read=_Reader(self.path, self.where, terms, (time_dim, rows, columns), choices),
+            read=read,
             count=array.shape[array.dims.index(time_dim)] if time_dim else 1,
             times=self._times(axis) if axis else None,
             step=self.match.step(self.path.name) or self._stated_step(array, axis),
             precision=sum(abs(a.number("scale_factor", 0)) for a in packed if a.dtype.kind != "f"),
+            block=array.block(time_dim),
             run=str(self.store.attrs.get("SIMULATION_START_DATE", "")),
             aloft=self._is_aloft(array),
+            station_count=replace(read, terms=((count.name, 1.0, None),))
+            if count and counted
+            else None,
         )
 
     @property
     def _history(self) -> str:
         return str(self.store.attrs.get("history", ""))
+
+    def _can_sum(self, recipe: Mapping[str, float | str]) -> bool:
+        terms = [term for term in recipe if not term.endswith("?")]
+        factors = [
+            factor.lstrip("-") for factor in map(recipe.get, terms) if isinstance(factor, str)
+        ]
+        present = {*self.store.arrays, *self.store.attrs}
+        return bool(terms) and present.issuperset(terms + factors)
 
     def _terms(self, recipe: Mapping[str, float | str]) -> tuple[Term, ...]:
         terms: list[Term] = []
@@ -196,7 +207,7 @@ class NetcdfFile:
             ) from None
 
     def _stated_step(self, array: Array, axis: Array | None) -> str | None:
-        # ERA5's monthly means say so in one of these ways; a change by CDO may have outdated them.
+        # ERA5's monthly means say so in one of these ways.
         monthly = array.text("GRIB_stepType") in ("avgua", "avgad", "avgid")
         if monthly or '"moda"' in self._history:
             return "month"

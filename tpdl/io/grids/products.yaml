@@ -5,6 +5,8 @@
 cru:
   signs: {name: 'cru_ts', attributes: {title: 'CRU TS'}}
   step: month
+  var: [pre, tmp, tmx, tmn, dtr, vap, pet, cld, wet, frs]
+  station_count: stn
   variables:
     pre: {quantity: prcp, units: mm/month}
     tmp: {quantity: temp, units: degC}
@@ -58,6 +60,13 @@ era5:
     ssrd: {quantity: srad, accumulated: hour}
     strd: {quantity: lrad, accumulated: hour}
     z: {quantity: elevation}
+    lsm: {static: true}
+    # The old CDS drops the level axis from a request for one pressure level.
+    t: &aloft {quantity: other}
+    q: *aloft
+    r: *aloft
+    u: *aloft
+    v: *aloft
     mtpr: {quantity: prcp, stamp: end_if_subdaily}
     avg_tprate: {quantity: prcp, stamp: end_if_subdaily}
     mx2t: {quantity: tmax, stamp: end_if_subdaily}
@@ -96,12 +105,19 @@ imerg-v06:
   variables:
     probabilityLiquidPrecipitation: {missing: []}
 
+imerg-hhr:  # only in V07's daily files does a probability of 0 mean missing
+  like: imerg
+  signs: {name: '3B-HHR.*3IMERG'}
+  variables:
+    probabilityLiquidPrecipitation: {missing: []}
+
 imerg:
   signs: {name: '3IMERG', attributes: {FileHeader: 3IMERG, title: IMERG}}
   step: {'*3B-HHR*': 30min, '*3B-DAY*': day, '*3B-MO*': month}
   date: ['.%Y%m%d-S%H%M00']
   stamp: start
   missing: [-9999.9]
+  var: [precipitation, precipitationCal]
   variables:
     precipitation: {quantity: prcp}
     precipitationCal: {quantity: prcp}
@@ -130,7 +146,8 @@ gsmap:
 aphrodite:
   signs: {name: '^APHRO_'}
   step: day
-  overlap: last
+  overlap: last  # V1101 and its extension both hold 2007
+  var: [precip, tave]
   variables:
     precip: {quantity: prcp, units: mm/day, missing_below: 0}
     tave: {quantity: temp, units: degC, missing: [-99.9]}
@@ -142,6 +159,7 @@ trmm:
   lat: {first: -49.875, last: 49.875, size: 400}
   lon: {first: -179.875, last: 179.875, size: 1440}
   missing: [-9999.9]
+  var: [precipitation, pcp]
   variables:
     precipitation: {quantity: prcp, units: mm/hr}
     pcp: {quantity: prcp, units: mm/hr}
@@ -162,15 +180,20 @@ wrf:
       quantity: prcp
       accumulated: run
       sum: {RAINNC: 1, RAINC: 1, 'RAINSH?': 1, 'I_RAINNC?': BUCKET_MM, 'I_RAINC?': BUCKET_MM}
-    RAINNC: {accumulated: run, sum: {RAINNC: 1, 'I_RAINNC?': BUCKET_MM}, note: &part this is only a part of the precipitation; var 'prcp' gives all of it}
+    RAINNC:
+      accumulated: run
+      sum: {RAINNC: 1, 'I_RAINNC?': BUCKET_MM}
+      note: &part this is only a part of the precipitation; var 'prcp' gives all of it
     RAINC: {accumulated: run, sum: {RAINC: 1, 'I_RAINC?': BUCKET_MM}, note: *part}
     RAINSH: {accumulated: run, note: *part}
     SNOWNC: {accumulated: run, note: *part}
     T2: {quantity: temp}
     PSFC: {quantity: pres}
     Q2: {quantity: shum, mixing_ratio: true}
-    U10: {note: &turned this wind is along the model's grid; var 'uwind' and 'vwind' give east and north}
-    V10: {note: *turned}
+    U10: &along_grid
+      quantity: other
+      note: this wind is along the model's grid; var 'uwind' and 'vwind' give east and north
+    V10: *along_grid
     uwind: {quantity: uwind, sum: {U10: COSALPHA, V10: -SINALPHA}}
     vwind: {quantity: vwind, sum: {V10: COSALPHA, U10: SINALPHA}}
     SWDOWN: {quantity: srad}

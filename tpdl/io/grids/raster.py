@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import rasterio
+from rasterio.enums import Interleaving, MaskFlags
 from rasterio.windows import Window
 
 from tpdl.errors import TpdlError
@@ -54,7 +55,7 @@ class _Reader:
             raw = data.read(bands, window=window)
             values = raw.astype(np.float64)
             values[equals_any(raw, [] if data.nodata is None else [data.nodata])] = np.nan
-            if rasterio.enums.MaskFlags.per_dataset in data.mask_flag_enums[0]:
+            if MaskFlags.per_dataset in data.mask_flag_enums[0]:
                 values[:, data.read_masks(1, window=window) == 0] = np.nan
             scale, offset = np.array([data.scales, data.offsets])[:, np.array(bands) - 1]
         values *= scale[:, None, None]
@@ -101,6 +102,7 @@ class RasterFile:
             times=clock.Times(np.array([date[0] for date in self.dates])) if self.dates else None,
             step=self.match.step(self.path.name) or (self.dates[0][1] if self.dates else None),
             precision=abs(self.data.scales[0]) if whole else 0.0,
+            block=len(bands) if self.data.interleaving == Interleaving.pixel else 1,
             anonymous=self.anonymous,
         )
 
@@ -118,7 +120,8 @@ class RasterFile:
                 f"{self.where}: it has no coordinate system. Assign one, or describe its cells "
                 "with `product: {lat: {first, last, size}, lon: {first, last, size}}`."
             )
-        a, b, c, d, e, f = (data.transform * rasterio.Affine.translation(0.5, 0.5))[:6]
+        a, b, c, d, e, f = data.transform[:6]
+        c, f = c + (a + b) / 2, f + (d + e) / 2  # from the first cell's corner to its centre
         if data.crs.is_geographic and b == d == 0 and "DERIVING" not in data.crs.to_wkt():
             return Axes(f + e * np.arange(data.height), c + a * np.arange(data.width))
         return Projection(data.crs.to_wkt(), np.array([[a, b, c], [d, e, f]]), data.shape)

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,16 @@ from tpdl.io.datafile import parse_period
 from tpdl.io.grids.aggregate import Period, aggregate
 from tpdl.io.grids.clock import DAY
 from tpdl.io.grids.dating import dated, native_step
-from tpdl.io.grids.dem import mosaic
+from tpdl.io.grids.dem import changes_with_time, mosaic
 from tpdl.io.grids.derived import RECIPES, DerivedSeries
 from tpdl.io.grids.files import Found, find_layers
 from tpdl.io.grids.layer import Layer
 from tpdl.io.grids.naming import quantity_called
 from tpdl.io.grids.series import FileSeries, Series
-from tpdl.io.grids.view import Region, check_region, shared_views
+from tpdl.io.grids.view import Region, check_region, shared_views, view_of
+from tpdl.io.product import Product
 from tpdl.io.source import Source, Step
+from tpdl.io.table_keys import TableKeys
 from tpdl.schema import parse
 
 log = logging.getLogger(__name__)
@@ -45,7 +48,8 @@ def open_grid(
             the files' own step, even if that is an hour.
         period: First and last date, both included.
         region: West, south, east, north, in degrees.
-        **source_keys: `units`, `quantity`, `product`, `start` and `day_end`, as in a data file.
+        **source_keys: `units`, `quantity`, `product`, `start`, `day_end`, `stamp` and `missing`,
+            as in a data file.
 
     Returns:
         Float32 values on ascending axes, each step stamped with its start. Terrain and other
@@ -65,22 +69,62 @@ def read_grid(
     """`open_grid` for a source. `margin` keeps that many more cells round the region."""
     if step not in ("day", "month", None):
         raise TpdlError(f"{source.path}: `step:` is '{step}', but it must be day or month.")
-    box = check_region(region)
+    source, box = _with_table_keys_folded(source), check_region(region)
     found = find_layers(source, _span(period) if period else None)
-    if found.layers:
-        layers = found.layers
-        is_terrain = (source.quantity or layers[0].quantity) == "elevation"
-        layers = layers if is_terrain else dated(layers, source, step)
-        if is_terrain or layers[0].times is None:
-            return mosaic(layers, source, box, margin).rename(source.var or layers[0].name).chunk()
-        series: Series = _series(layers, source, step, box, margin)
-        name = source.var or layers[0].name
+    layers = found.layers
+    if layers and (source.quantity or layers[0].quantity) == "elevation":
+        if not changes_with_time(layers):
+            return mosaic(layers, source, box, margin).rename(source.var or layers[0].name)
+        layers = [replace(layer, aloft=True) for layer in layers]
+    series: Series
+    if layers:
+        name, static = source.var or layers[0].name, layers[0].variable.static
+        layers = layers if static else dated(layers, source, step)
+        if static or layers[0].times is None:
+            return mosaic(layers, source, box, margin).rename(name)
+        series = _series(layers, source, step, box, margin)
+        _warn_of_climatology(layers, period, box)
     else:
         series = _derived(found, source, step, box, margin)
         name = source.var or series.attrs["quantity"]
     times, values = aggregate(series, step, source.day_end, period)
     coords = {"time": times, "lat": series.view.lat, "lon": series.view.lon}
     return xr.DataArray(values, coords, ("time", "lat", "lon"), name=name, attrs=series.attrs)
+
+
+def _with_table_keys_folded(source: Source) -> Source:
+    """Of a table's keys, `stamp` and `missing` also apply to a grid."""
+    given = [key for key in TableKeys.model_fields if getattr(source, key) is not None]
+    if idle := [key for key in given if key not in ("stamp", "missing")]:
+        raise TpdlError(
+            f"{source.path}: `{idle[0]}:` is for tables, and this is a grid. Remove it."
+        )
+    if not given:
+        return source
+    own = parse(Product, {key: getattr(source, key) for key in given}, str(source.path))
+    base = source.product if isinstance(source.product, Product) else Product(like=source.product)
+    return source.model_copy(update={"product": base.updated(own)})
+
+
+def _warn_of_climatology(layers: list[Layer], period: Period | None, region: Region | None) -> None:
+    """Where CRU has no station it repeats its climatology, which has no weather to learn from."""
+    first, last = _span(period) if period else (-np.inf, np.inf)
+    for layer in layers:
+        if not (layer.station_count and layer.times and (view := view_of(layer, region))):
+            continue
+        seconds = layer.times.seconds
+        steps = np.flatnonzero((seconds >= first + DAY) & (seconds < last - DAY))
+        sample = steps[:: steps.size // 12 + 1].tolist()
+        counts = np.array([view.cut(layer.station_count, slice(at, at + 1)) for at in sample])
+        if (counts == 0).any():
+            log.warning(
+                "%s: %.0f %% of the values in %d sampled steps rest on no station, and so repeat "
+                "the climatology",
+                layer.where,
+                100 * (counts == 0).sum() / (counts >= 0).sum(),
+                len(sample),
+            )
+            return
 
 
 def _span(period: Period) -> tuple[int, int]:

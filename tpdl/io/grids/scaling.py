@@ -50,6 +50,8 @@ def scaling_of(layer: Layer, units: str | None, quantity: str | None, step: int 
     summed = layer.variable.accumulated or "time: sum" in layer.attrs.get("cell_methods", "")
     if quantity is None and summed and stated.split()[0] in ("m", "mm", "kg") and not found.per:
         found = conversion(stated, "prcp", where)  # some other depth of water, such as snowfall
+    if quantity is None and layer.name == "z" and layer.match.name.startswith("era5"):
+        found = conversion(stated, "elevation", where)  # geopotential aloft, to its height
     if found.per == "step" and step is None:
         raise TpdlError(
             f"{where}: '{stated}' is an amount, but nothing says over how long. Give `units:` as "
@@ -64,25 +66,29 @@ def scaling_of(layer: Layer, units: str | None, quantity: str | None, step: int 
 
 def _ecmwf_period(layer: Layer, stated: str, step: int, where: str) -> int | None:
     """ERA5 labels amounts per hour, per day and (once a user has summed them) per month alike."""
-    marks = " ".join(
-        (layer.file_name, *(layer.attrs.get(k, "") for k in ("history", "cell_methods")))
-    )
-    summed = any(mark in marks for mark in ("daily-sum", "daysum", "monsum", "time: sum"))
-    averaged = any(mark in marks for mark in ("daily-mean", "daymean", "dayavg"))
-    if step == MONTH and not averaged:
-        if "monsum" in marks or "time: sum" in marks:
+    marks = " ".join((layer.file_name, *layer.attrs.values()))
+
+    def marked(*words: str) -> bool:
+        return any(word in marks for word in words)
+
+    summed = marked("daily-sum", "daysum", "monsum", "time: sum")
+    averaged = marked("daily-mean", "daymean", "dayavg")
+    reworked = stated != "m" and not stated.startswith("J")
+    if step == MONTH:
+        if marked("monsum", "time: sum"):
             return None
-        if summed or not ("monmean" in marks or "monavg" in marks):
+        from_hours = marked("monmean", "monavg") or (marked("accum") and layer.step != "month")
+        if not (averaged or reworked or (from_hours and not summed)):
             return DAY
-    elif step == HOUR or (layer.variable.accumulated == "day" and not (summed or averaged)):
-        return None
-    elif not averaged and (
-        (summed and layer.variable.accumulated == "hour") or not layer.match.certain
-    ):
+    elif layer.variable.accumulated == "day":
+        if not (summed or averaged):
+            return None
+    # A `tp` with none of ECMWF's attributes, or no longer in metres, is an amount per step.
+    elif step == HOUR or (not averaged and (summed or reworked or not layer.match.certain)):
         return None
     raise TpdlError(
-        f"{where}: ERA5 gives '{stated}' for single hours, but these steps are a "
-        f"{step_name(step)} apart, so each value may be one hour's amount or a longer total. Use "
-        f"all 24 hours, or give `units:` as a rate ('{stated}/hr' or '{stated}/day'). For "
-        "ERA5-Land's running totals set `product: era5-land`."
+        f"{where}: ERA5 gives amounts for single hours, but the step here is '{step_name(step)}', "
+        f"so '{stated}' may be per hour, per day or per step. Use all 24 hours, or give `units:` as "
+        f"a rate such as '{stated}/hr' or '{stated}/day'. For ERA5-Land's running totals set "
+        "`product: era5-land`."
     )

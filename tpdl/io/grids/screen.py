@@ -90,7 +90,7 @@ def check_bounds(
         raise TpdlError(
             f"{blame} gives {least if least < low else most:.6g} {units}, which is impossible "
             f"({low:g} to {high:.4g}). If the units are wrong, set `units:` to the true ones; if "
-            "that is a code for missing, list the stored value in `product: {missing: [...]}`."
+            "that is a code for missing, list the stored value in `missing:`."
         )
 
 

@@ -1,4 +1,4 @@
-"""One variable over all its files, at the files' own step: read, converted and checked on demand."""
+"""One variable over all its files, at their own step: read, converted and checked on demand."""
 
 import logging
 from collections.abc import Sequence
@@ -20,12 +20,18 @@ log = logging.getLogger(__name__)
 
 
 class Series(Protocol):
-    """Fields in time order. `attrs` are those of the array that the user gets."""
+    """Fields in time order.
+
+    Attributes:
+        attrs: Those of the array that the user gets.
+        block: Steps that are cheapest read together.
+    """
 
     where: str
     timeline: Timeline
     view: View
     attrs: dict[str, str]
+    block: int
 
     def read(self, steps: np.ndarray) -> np.ndarray:
         """The given steps as `(step, lat, lon)` in tpdl's units."""
@@ -44,6 +50,7 @@ class FileSeries:
         self.layers, self.views, self.view = layers, views, views[0]
         self.where = first.where if len(layers) == 1 else f"{first.where} (and others)"
         self.quantity = source.quantity or first.quantity
+        self.block = first.block
         self.units_given = source.units is not None
         self.timeline, self.places = lay_out(layers, step)
         self.running = is_running(first, step)
@@ -110,7 +117,7 @@ class FileSeries:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values in tpdl's units, and by step the counts of masked codes and negatives."""
         timeline, owners = self.timeline[steps], self.places.now[rows, 0]
-        precision = np.array([self.layers[owner].precision for owner in owners])
+        precision = np.array([self.layers[owner].precision for owner in owners], float)
         if self.running:
             values, codes, precision = self._differences(rows, precision)
         else:
@@ -126,8 +133,8 @@ class FileSeries:
             block += scaling.conversion.offset
             if self.layers[owner].variable.mixing_ratio:
                 block /= 1 + block / 1000
-            noise = np.maximum(self._rounding, 1.01 * precision[part] * factors)[:, None, None]
-            negatives[part] = screen.floor_at_zero(block, self.quantity, noise)
+            noise = np.clip(1.01 * precision[part] * factors, self._rounding, 10 * self._rounding)
+            negatives[part] = screen.floor_at_zero(block, self.quantity, noise[:, None, None])
             units = scaling.conversion.units
             screen.check_bounds(block, self.quantity, units, timeline.step, self._blame(owner))
         return values, codes, negatives
@@ -177,9 +184,10 @@ class FileSeries:
             if (np.abs(mine - other) > slack + 1e-4 + 1e-5 * np.abs(mine)).any():
                 one, two = (self.layers[owner].where for owner in owners)
                 who = f"{one} holds two" if one == two else f"{one} and {two} hold"
+                when = clock.show(timeline.start[0], timeline.calendar)
                 raise TpdlError(
-                    f"{who} conflicting duplicates of {clock.show(timeline.start[0], timeline.calendar)}"
-                    f", which differ by up to {np.nanmax(np.abs(mine - other)):.3g} "
+                    f"{who} conflicting duplicates of {when}, which differ by up to "
+                    f"{np.nanmax(np.abs(mine - other)):.3g} "
                     f"{self.attrs['units']}. Narrow `path:`, or say which to keep with "
                     "`product: {overlap: first}` or `product: {overlap: last}`."
                 )
@@ -214,8 +222,7 @@ class FileSeries:
         bounded = first.times is not None and first.times.bounds is not None
         if self.quantity == "prcp" and step and step < DAY and not (told or bounded):
             log.warning(
-                "%s: each stamp is taken to start its interval; if it ends it, set "
-                "`product: {stamp: end}`",
+                "%s: each stamp is taken to start its interval; if it ends it, set `stamp: end`",
                 self.where,
             )
         if self.quantity is None and self.attrs["units"] == "mm":

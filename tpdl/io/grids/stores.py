@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +27,18 @@ class Array:
     dtype: np.dtype
     attrs: dict[str, Any]
     raw: Callable[[Any], Any]
+    chunks: Callable[[], Any]
 
     def text(self, key: str) -> str:
         return str(self.attrs.get(key, "")).strip()
 
     def number(self, key: str, default: float) -> float:
         return next(iter(_numbers(self.attrs.get(key))), default)
+
+    def block(self, dim: str | None) -> int:
+        """How many steps along `dim` are compressed together."""
+        chunks = self.chunks()
+        return chunks[self.dims.index(dim)] if dim and isinstance(chunks, list | tuple) else 1
 
     def stored(self) -> np.ndarray:
         return np.asarray(self.raw(...))
@@ -75,6 +82,10 @@ def open_store(path: Path, where: str) -> Iterator[Store]:
             yield store
     except TpdlError:
         raise
+    except FileNotFoundError:
+        raise TpdlError(
+            f"{where}: the file is gone. Put it back, or open the source anew."
+        ) from None
     except (OSError, RuntimeError, ValueError, KeyError, IndexError, AttributeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise TpdlError(
@@ -88,7 +99,13 @@ def _open_zarr(path: Path) -> Iterator[Store]:
     with xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False) as data:
         arrays = {
             str(name): Array(
-                str(name), tuple(map(str, v.dims)), v.shape, v.dtype, v.attrs, v.__getitem__
+                str(name),
+                tuple(map(str, v.dims)),
+                v.shape,
+                v.dtype,
+                v.attrs,
+                v.__getitem__,
+                partial(v.encoding.get, "chunks"),
             )
             for name, v in data.variables.items()
         }
@@ -109,7 +126,7 @@ def _open_netcdf(path: Path, where: str) -> Iterator[Store]:
                 name = f"{group.name}/{name}" if name in store.arrays else name
                 kind = v.dtype if isinstance(v.dtype, np.dtype) else np.dtype(object)
                 store.arrays[name] = Array(
-                    name, v.dimensions, v.shape, kind, v.__dict__, v.__getitem__
+                    name, v.dimensions, v.shape, kind, v.__dict__, v.__getitem__, v.chunking
                 )
         # The library reads what is cut off a classic file as zeros.
         if data.disk_format == "NETCDF3" and path.stat().st_size < _least_size(data, store):

@@ -68,7 +68,7 @@ def lay_out(layers: Sequence[Layer], step: int | None) -> tuple[Timeline, Places
         raise TpdlError(f"{where}: the calendars differ: {found}. Narrow `path:` to one model.")
     if step and step != MONTH and DAY % step:
         raise TpdlError(
-            f"{where}: its steps are {step_name(step)} apart, but tpdl reads only months, days and "
+            f"{where}: its steps are {step / DAY:.3g} days apart, but tpdl reads only months, days and "
             "even parts of a day. Use finer files or, if these are days or months with gaps "
             "between them, say so with `product: {step: day}` or `product: {step: month}`."
         )

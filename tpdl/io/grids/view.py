@@ -198,8 +198,8 @@ def _same_cells(one: Warp, other: Warp) -> bool:
     rows, columns = (
         np.array([[0, 0, 1, 1], [0, 1, 0, 1]]) * (np.array(one.plane.shape) - 1)[:, None]
     )
-    corners = [view.plane.centres(rows, columns) for view in (one, other)]
-    return bool(np.allclose(*corners, rtol=0, atol=1e-4))
+    mine, theirs = (view.plane.centres(rows, columns) for view in (one, other))
+    return bool(np.allclose(mine, theirs, rtol=0, atol=1e-4))
 
 
 def _tidy(axis: np.ndarray) -> np.ndarray:

@@ -1,0 +1,47 @@
+import pytest
+
+from tpdl import open_grid
+from tpdl.io.grids.naming import quantity_of
+
+AIR = {"standard_name": "air_temperature"}
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "expected"),
+    [
+        ("tp", {"standard_name": "unknown"}, "prcp"),
+        ("x", {"standard_name": "precipitation_flux"}, "prcp"),
+        ("cp", {"standard_name": "convective_precipitation_flux"}, None),
+        ("precip", {"long_name": "precipitation anomaly"}, None),
+        ("T2M", {}, "temp"),
+        ("air", AIR, "temp"),
+        ("air", AIR | {"cell_methods": "time: maximum"}, "tmax"),
+        ("air", AIR | {"cell_methods": "time: mean (interval: 30 minutes)"}, "temp"),
+        ("temp", {"long_name": "Daily minimum temperature"}, "tmin"),
+        ("temp", {"long_name": "mean of min and max"}, "temp"),
+        ("temp", {"long_name": "soil temperature"}, None),
+        ("temp", {"long_name": "Temperature at 850 hPa"}, None),
+        ("tasmax", AIR, "tmax"),
+        ("ta850", AIR, None),
+        ("ta", AIR, None),
+        ("d2m", {}, "dewpoint"),
+        ("sp", {}, "pres"),
+        ("psl", {"standard_name": "air_pressure_at_mean_sea_level"}, None),
+        ("pres", {"long_name": "Sea level pressure"}, None),
+        ("vap", {}, "vap"),
+        ("elevation", {"long_name": "height above sea level"}, "elevation"),
+    ],
+)
+def test_quantity(name, attrs, expected):
+    assert quantity_of(name, attrs) == expected
+
+
+def test_levels(grid_of, save):
+    data = grid_of(280, ["2020-01-01", "2020-01-02"], "temp", "K")
+    assert "quantity" not in open_grid(save(data.expand_dims(level=[850]))).attrs
+    assert "quantity" not in open_grid(save(data.assign_coords(plev=85000))).attrs
+    assert (
+        "quantity"
+        not in open_grid(save(data.assign_coords(height=((), 100, {"units": "m"})))).attrs
+    )
+    assert open_grid(save(data.assign_coords(height=((), 2, {"units": "m"})))).quantity == "temp"

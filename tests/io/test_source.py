@@ -1,0 +1,31 @@
+import datetime
+
+import pytest
+
+from tpdl import TpdlError
+from tpdl.io.source import Source
+
+
+def test_globs_are_expanded_sorted_and_listed_once(tmp_path):
+    folder = tmp_path / "run [1]"
+    (folder / "2020").mkdir(parents=True)
+    files = [folder / "2020/a.nc", folder / "b.nc"]
+    for file in files:
+        file.touch()
+    assert Source(path=[files[1], folder / "**/*.nc"]).files() == files
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("a.nc", "no such file"), ("*.nc", "no file matches")]
+)
+def test_nothing_found(tmp_path, name, message):
+    with pytest.raises(TpdlError, match=message):
+        Source(path=tmp_path / name).files()
+
+
+def test_a_source_survives_json():
+    source = Source(
+        path="a", start=datetime.date(1983, 1, 1), product={"variables": {"a": {"units": "K"}}}
+    )
+    assert source.start == "1983-01-01"
+    assert Source(**source.model_dump(mode="json", exclude_none=True)) == source
