@@ -292,3 +292,9 @@ def test_a_cut_anywhere_raises_or_changes_only_the_last_value(write):
         else:
             assert (part != whole[part.index]).sum() <= 1
     assert refused > len(LONG) / 2
+
+
+def test_too_large_a_workbook_is_refused(workbook, monkeypatch):
+    monkeypatch.setattr("tpdl.io.gauges.sheets._MAX_WORKBOOK_BYTES", 1000)
+    with pytest.raises(TpdlError, match="unpacks to more than"):
+        open_gauges(workbook({"A": [["date", "rain"], [DAYS[0], 1]]}), units="mm")
