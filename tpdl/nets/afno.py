@@ -1,0 +1,87 @@
+"""The adaptive Fourier mixer of Guibas et al. (2022), made fit for a regional domain."""
+
+import math
+
+import torch
+from einops import rearrange
+from torch import Tensor, nn
+
+
+def kept_modes(height: int, width: int, fraction: float, device: torch.device) -> Tensor:
+    """Which coefficients of a real 2-D FFT lie within `fraction` of the Nyquist frequency.
+
+    The choice goes by frequency on each axis, since the rows of an FFT run from low frequencies
+    through the highest and back. Shape `(height, width // 2 + 1)`.
+    """
+    north = torch.fft.fftfreq(height, device=device).abs() <= fraction / 2
+    east = torch.fft.rfftfreq(width, device=device) <= fraction / 2
+    return north[:, None] & east[None, :]
+
+
+def shrink(parts: Tensor, threshold: Tensor | float) -> Tensor:
+    """Lower each complex number's modulus by `threshold`, to no less than zero.
+
+    Acting on real and imaginary parts apart would change the phase, which mirrors features to the
+    other side of the domain. `parts` is `(..., 2, d, n)`, the real part first.
+    """
+    inverse_modulus = ((parts * parts).sum(-3, keepdim=True) + 1e-8).rsqrt()
+    return parts * (1 - threshold * inverse_modulus).relu()
+
+
+class BlockLinear(nn.Module):
+    """A block-diagonal complex matrix, applied to `(group, 2, d, n)` as one real product."""
+
+    def __init__(self, groups: int, size: int, gain: float) -> None:
+        super().__init__()
+        self.real = nn.Parameter(torch.randn(groups, size, size) * gain / math.sqrt(2 * size))
+        self.imag = nn.Parameter(torch.randn(groups, size, size) * gain / math.sqrt(2 * size))
+
+    def forward(self, parts: Tensor) -> Tensor:
+        to_real = torch.cat([self.real, -self.imag], dim=2)
+        to_imag = torch.cat([self.imag, self.real], dim=2)
+        return (torch.cat([to_real, to_imag], dim=1) @ parts.flatten(1, 2)).view_as(parts)
+
+
+class FourierMixer(nn.Module):
+    """Mixes tokens `(b, h, w, c)` through one small complex MLP, shared by all frequencies.
+
+    Args:
+        groups: Blocks on the diagonal of each layer.
+        modes: The share of frequencies kept on each axis, from the lowest.
+        sparsity: The threshold of the closing soft shrinkage.
+        margin: Zeros added to each axis, as a share of its length, to keep opposite edges apart.
+    """
+
+    def __init__(
+        self,
+        width: int,
+        groups: int = 4,
+        modes: float = 1.0,
+        sparsity: float = 0.01,
+        margin: float = 1 / 3,
+    ) -> None:
+        super().__init__()
+        self.groups, self.modes, self.sparsity, self.margin = groups, modes, sparsity, margin
+        size = width // groups
+        self.first = BlockLinear(groups, size, gain=1.0)
+        self.threshold = nn.Parameter(torch.full((groups, 1, size, 1), 0.5))
+        self.second = BlockLinear(groups, size, gain=0.1)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        batch, height, width, _ = tokens.shape
+        padded = [math.ceil(side * (1 + self.margin)) for side in (height, width)]
+        # Half precision loses the weak high frequencies, and cuFFT takes it only for powers of two.
+        with torch.autocast(tokens.device.type, enabled=False):
+            fields = rearrange(tokens, "b h w c -> c b h w").contiguous().float()
+            spectrum = torch.view_as_real(torch.fft.rfft2(fields, s=padded, norm="ortho"))
+            parts = rearrange(spectrum, "(g d) b h w part -> g part d (b h w)", g=self.groups)
+            parts = shrink(self.first(parts), self.threshold.abs())
+            parts = shrink(self.second(parts), self.sparsity)
+            real, imag = rearrange(
+                parts, "g part d (b h w) -> part g d b h w", b=batch, h=padded[0]
+            ).unbind()
+            spectrum = torch.complex(real, imag).flatten(0, 1)
+            if self.modes < 1:
+                spectrum = spectrum * kept_modes(padded[0], padded[1], self.modes, tokens.device)
+            mixed = torch.fft.irfft2(spectrum, s=padded, norm="ortho")[..., :height, :width]
+        return tokens + rearrange(mixed.to(tokens.dtype), "c b h w -> b h w c")

@@ -1,0 +1,54 @@
+"""The vision-transformer trunk that `afno` and `vit` share; only the token mixer differs."""
+
+from collections.abc import Callable
+
+from einops import rearrange
+from timm.layers import Attention, DropPath, Mlp
+from torch import Tensor, nn
+
+from tpdl.nets.cnn import ResidualBlock
+
+
+class AttentionMixer(nn.Module):
+    """Multi-head self-attention over tokens `(b, h, w, c)`."""
+
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.attention = Attention(width, num_heads=heads, qkv_bias=True)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.attention(rearrange(tokens, "b h w c -> b (h w) c")).view(tokens.shape)
+
+
+class Block(nn.Module):
+    """Layer norm, mixer, skip; layer norm, MLP, skip."""
+
+    def __init__(self, width: int, mixer: nn.Module, dropout: float) -> None:
+        super().__init__()
+        self.mixer_norm, self.mixer = nn.LayerNorm(width), mixer
+        self.mlp_norm, self.mlp = nn.LayerNorm(width), Mlp(width, 2 * width)
+        self.drop = DropPath(dropout)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        tokens = tokens + self.drop(self.mixer(self.mixer_norm(tokens)))
+        return tokens + self.drop(self.mlp(self.mlp_norm(tokens)))
+
+
+class Transformer(nn.Module):
+    """Blocks over a token grid `(b, c, h, w)` of any size.
+
+    A convolution before and after tells each token how its neighbours lie. It stands in for the
+    usual position table, which would tie the network to one image size.
+    """
+
+    def __init__(
+        self, width: int, depth: int, mixer: Callable[[], nn.Module], dropout: float
+    ) -> None:
+        super().__init__()
+        self.before = ResidualBlock(width, dilation=1, dropout=dropout)
+        self.blocks = nn.Sequential(*(Block(width, mixer(), dropout) for _ in range(depth)))
+        self.after = ResidualBlock(width, dilation=2, dropout=dropout)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        tokens = self.blocks(rearrange(self.before(tokens), "b c h w -> b h w c"))
+        return self.after(rearrange(tokens, "b h w c -> b c h w"))
