@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+import scores as peer
+import xarray as xr
+
+from tpdl import TpdlError, scores
+
+
+@pytest.fixture
+def pair():
+    rng = np.random.default_rng(0)
+    observed = xr.DataArray(600 + rng.normal(size=(40, 5)), dims=("time", "station"))
+    predicted = observed + rng.normal(0.3, 0.5, (40, 5))
+    return predicted.where(rng.random((40, 5)) > 0.1), observed.where(rng.random((40, 5)) > 0.1)
+
+
+@pytest.mark.parametrize("dim", [None, "time", ["station"]])
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (scores.rmse, peer.continuous.rmse),
+        (scores.mae, peer.continuous.mae),
+        (scores.bias, peer.continuous.additive_bias),
+        (scores.correlation, peer.continuous.correlation.pearsonr),
+    ],
+)
+def test_scores_match_the_scores_library(pair, ours, theirs, dim):
+    xr.testing.assert_allclose(ours(*pair, dim), theirs(*pair, reduce_dims=dim), atol=1e-6)
+
+
+def test_agreement_worked_example():
+    # The observed mean is 2, so the potential error is 1 + 0 + 16, and the squared error 1 + 0 + 4.
+    predicted, observed = xr.DataArray([2, 2, 5, np.nan]), xr.DataArray([1, 2, 3, 100])
+    assert scores.agreement(predicted, observed) == pytest.approx(1 - 5 / 17)
+
+
+def test_r2_ignores_bias_and_is_undefined_for_a_constant(pair):
+    observed = pair[1]
+    assert scores.r2_pearson(5 - 2 * observed, observed) == pytest.approx(1)
+    assert np.isnan(scores.r2_pearson(0 * observed + 600.1, observed))
+
+
+def test_mismatched_units_and_coordinates_are_refused():
+    field = xr.DataArray([1.0, 2, 3], {"lat": [0.1, 0.5, 0.7]}, attrs={"units": "degC"})
+    with pytest.raises(TpdlError, match="in K"):
+        scores.rmse(field, field.assign_attrs(units="K"))
+    with pytest.raises(TpdlError, match="share only 1"):
+        scores.rmse(field, field.assign_coords(lat=field.lat.astype("f4").astype("f8")))
