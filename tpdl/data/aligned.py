@@ -1,0 +1,281 @@
+"""A data file's grids, brought to one time axis and one output grid."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from tqdm.auto import tqdm
+
+from tpdl.errors import TpdlError
+from tpdl.geo.grid import Grid
+from tpdl.geo.regrid import bilinear, conservative, linear_weights
+from tpdl.io.datafile import DataFile
+from tpdl.io.gauges import is_table
+from tpdl.io.grids import read_dem, read_grid
+from tpdl.io.source import Source, Step
+from tpdl.quantities import QUANTITIES
+
+log = logging.getLogger(__name__)
+
+# Coarse cells kept round the output grid, so that interpolation has neighbours at its edge.
+MARGIN = 2
+# Fine values handled at once by anything that walks through time.
+_SLAB_VALUES = 2**23
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """Fields that share their time steps; lazy until `load`.
+
+    Attributes:
+        targets: The quantities to predict.
+        predictors: `(time, lat, lon)`, each on its own grid.
+        reference: `(time, lat, lon)` on `grid`, by target; empty when only predicting.
+        dem: `(lat, lon)` on `grid`.
+        statics: Predictors with no time axis, `(lat, lon)` on `grid`.
+    """
+
+    step: Step
+    times: pd.DatetimeIndex
+    grid: Grid
+    targets: tuple[str, ...]
+    predictors: dict[str, xr.DataArray]
+    reference: dict[str, xr.DataArray]
+    dem: xr.DataArray | None
+    statics: dict[str, xr.DataArray]
+
+    def __post_init__(self) -> None:
+        for name, field in [*self.predictors.items(), *self.reference.items()]:
+            if field.dims != ("time", "lat", "lon") or field.sizes["time"] != len(self.times):
+                raise ValueError(f"{name} does not follow the shared time axis")
+
+    def background(self, target: str) -> str | None:
+        """The name of the first predictor with the target's quantity."""
+        names = (n for n, field in self.predictors.items() if field.attrs.get("quantity") == target)
+        return next(names, None)
+
+    def take(self, steps: np.ndarray | slice) -> "Aligned":
+        """The same fields at some of the steps."""
+        return replace(
+            self,
+            times=self.times[steps],
+            predictors={name: field[steps] for name, field in self.predictors.items()},
+            reference={name: field[steps] for name, field in self.reference.items()},
+        )
+
+    def predictable(self) -> np.ndarray:
+        """At which steps every predictor has some value. The fields must be loaded."""
+        return np.all([has_values(field.values) for field in self.predictors.values()], axis=0)
+
+    def warn_of_gaps(self) -> None:
+        """Say where predictors are missing at some steps only. The fields must be loaded."""
+        for name, field in self.predictors.items():
+            missing = np.isnan(field.values)
+            empty = missing.all((1, 2))
+            if empty.any():
+                log.warning(
+                    "Predictor '%s' is wholly missing at %d steps, the first on %s; a model that"
+                    " needs it predicts nothing there.",
+                    *(name, empty.sum(), self.times[empty][0].date()),
+                )
+            holes = int((missing[~empty] & ~missing.all(0)).sum())
+            if holes:
+                log.warning(
+                    "Predictor '%s' has holes (%d values). Neighbouring cells fill small ones; in"
+                    " larger ones a background gives no prediction, and any other predictor counts"
+                    " as its mean.",
+                    *(name, holes),
+                )
+
+    def without_reference(self) -> "Aligned":
+        return replace(self, reference={})
+
+    def slabs(self) -> Iterator[slice]:
+        """Runs of steps that are small enough to hold on the fine grid."""
+        size = max(1, _SLAB_VALUES // (self.grid.lat.size * self.grid.lon.size))
+        return (slice(start, start + size) for start in range(0, len(self.times), size))
+
+    def load(self, progress: bool = False) -> "Aligned":
+        """The same fields in memory."""
+        return replace(
+            self,
+            predictors={n: self._load(f, n, progress) for n, f in self.predictors.items()},
+            reference={n: self._load(f, n, progress) for n, f in self.reference.items()},
+        )
+
+    def _load(self, field: xr.DataArray, name: str, progress: bool) -> xr.DataArray:
+        if field.chunks is None:
+            return field
+        values = np.empty(field.shape, np.float32)
+        size = max(field.chunks[0][0], 4 * _SLAB_VALUES // values[0].size, 1)
+        starts = range(0, len(values), size)
+        for start in tqdm(starts, f"Reading {name}", disable=not progress, delay=2, leave=False):
+            values[start : start + size] = field[start : start + size].values
+        return field.copy(data=values)
+
+    def memory_bytes(self) -> int:
+        """Roughly the peak memory of training: the fields, one fold's copy, and working space."""
+        fields = [*self.predictors.values(), *self.reference.values()]
+        working_maps = 40 + 150 * max(1, len(self.reference))
+        libraries = 1_500_000_000
+        cells = self.grid.lat.size * self.grid.lon.size
+        return 4 * (2 * sum(field.size for field in fields) + working_maps * cells) + libraries
+
+
+def align(data: DataFile, targets: Sequence[str] | None = None) -> Aligned:
+    """Open the grids of a data file, for the given targets or for all that have a reference."""
+    targets = tuple(data.reference if targets is None else targets)
+    reference = {target: _read_reference(data, target) for target in targets}
+    grid = _output_grid(data, reference)
+    reference = {name: onto(field, grid) for name, field in reference.items()}
+    for name, field in reference.items():
+        _require_overlap(field, grid, f"reference '{name}' ({describe(data.reference[name])})")
+
+    predictors, statics = {}, {}
+    for name, source in data.predictors.items():
+        if is_table(source):
+            log.warning("Predictor '%s' is known at stations only; grid models skip it.", name)
+            continue
+        field = read_predictor(data, name, grid)
+        if "time" not in field.dims:
+            statics[name] = onto(field, grid).load()
+        else:
+            predictors[name] = onto(field, grid) if _is_finer(Grid.of(field), grid) else field
+    if not predictors:
+        raise TpdlError(
+            "The data file lists no gridded predictor with a time axis. Add one under 'predictors'."
+        )
+
+    times = shared_times(
+        {f"predictor '{n}' ({describe(data.predictors[n])})": f for n, f in predictors.items()}
+        | {f"reference '{n}' ({describe(data.reference[n])})": f for n, f in reference.items()}
+    )
+    return Aligned(
+        step=data.step,
+        times=times,
+        grid=grid,
+        targets=targets,
+        predictors={name: field.sel(time=times) for name, field in predictors.items()},
+        reference={name: field.sel(time=times) for name, field in reference.items()},
+        dem=read_dem(data.dem, grid) if data.dem else None,
+        statics=statics,
+    )
+
+
+def read_predictor(data: DataFile, name: str, grid: Grid) -> xr.DataArray:
+    """One predictor on its own grid, cropped to the output grid and a margin."""
+    source = data.predictors[name]
+    field = read_grid(source, data.step, data.period, grid.bounds, MARGIN)
+    _require_overlap(field, grid, f"predictor '{name}' ({describe(source)})")
+    return field
+
+
+def shared_times(fields: Mapping[str, xr.DataArray]) -> pd.DatetimeIndex:
+    """The steps that all fields have; the keys name them in the error."""
+    axes = {name: pd.DatetimeIndex(field["time"].values) for name, field in fields.items()}
+    times = reduce(pd.DatetimeIndex.intersection, axes.values()).sort_values()
+    if times.empty:
+        spans = "; ".join(
+            f"{name} covers {axis[0]:%Y-%m-%d} to {axis[-1]:%Y-%m-%d}"
+            for name, axis in axes.items()
+        )
+        raise TpdlError(
+            f"The sources have no shared period: {spans}. Use files that overlap in time, or"
+            " correct 'period' or 'start'."
+        )
+    return times
+
+
+def onto(field: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """`field` on `grid`: cut out where the cells coincide, else averaged or interpolated."""
+    own = Grid.of(field)
+    rows, columns = _matching(own.lat, grid.lat), _matching(own.lon, grid.lon)
+    if rows is not None and columns is not None:
+        return field.isel(lat=rows, lon=columns).assign_coords(lat=grid.lat, lon=grid.lon)
+    regrid = conservative if _is_finer(own, grid) else bilinear
+    return regrid(field, grid).assign_attrs(field.attrs)
+
+
+def has_values(values: np.ndarray) -> np.ndarray:
+    """Which steps of `(time, lat, lon)` are not wholly missing."""
+    return np.isfinite(np.fmax.reduce(values, axis=(1, 2)))
+
+
+def spacing(axis: np.ndarray) -> float:
+    """The typical distance between an axis' centres; NaN for a single one."""
+    return float(np.median(np.diff(axis))) if axis.size > 1 else np.nan
+
+
+def describe(source: Source) -> str:
+    return source.path if isinstance(source.path, str) else ", ".join(source.path)
+
+
+def _matching(own: np.ndarray, wanted: np.ndarray) -> slice | None:
+    """Where `wanted` lies inside `own`, allowing for rounding noise."""
+    start = int(np.abs(own - wanted[0]).argmin())
+    part = own[start : start + wanted.size]
+    tolerance = np.fmax(0.01 * spacing(wanted), 1e-5)
+    if part.size == wanted.size and np.abs(part - wanted).max() <= tolerance:
+        return slice(start, start + wanted.size)
+    return None
+
+
+def _is_finer(own: Grid, grid: Grid) -> bool:
+    return spacing(own.lat) * spacing(own.lon) < 0.9 * spacing(grid.lat) * spacing(grid.lon)
+
+
+def _read_reference(data: DataFile, target: str) -> xr.DataArray:
+    if target not in data.reference:
+        raise TpdlError(
+            f"The data file has no reference for the target '{target}' (it has:"
+            f" {', '.join(data.reference) or 'none'}). Add it under 'reference', or choose another"
+            " target with target=."
+        )
+    source = data.reference[target]
+    field = read_grid(source, data.step, data.period, data.region)
+    if "time" not in field.dims:
+        raise TpdlError(
+            f"{describe(source)}: the reference has no time axis. Give its first date with 'start'."
+        )
+    if target in QUANTITIES and field.attrs["units"] != QUANTITIES[target].units:
+        raise TpdlError(
+            f"{describe(source)}: the reference for '{target}' is in {field.attrs['units']}, not"
+            f" {QUANTITIES[target].units}. Check 'var', 'units' and 'quantity'."
+        )
+    return field
+
+
+def _output_grid(data: DataFile, reference: Mapping[str, xr.DataArray]) -> Grid:
+    if reference:
+        return Grid.of(next(iter(reference.values())))
+    if data.grid and data.region:
+        west, south, east, north = data.region
+        east += 360 * (east < west)
+        lat, lon = (
+            low + data.grid * (np.arange(max(1, round((high - low) / data.grid))) + 0.5)
+            for low, high in ((south, north), (west, east))
+        )
+        return Grid(lat, lon)
+    if data.dem:
+        return Grid.of(read_dem(data.dem, region=data.region))
+    raise TpdlError(
+        "The data file does not settle an output grid. Add a 'reference', a 'grid' with a 'region',"
+        " or a 'dem'."
+    )
+
+
+def _require_overlap(field: xr.DataArray, grid: Grid, what: str) -> None:
+    own = Grid.of(field)
+    if not (linear_weights(own.lat, grid.lat).any() and linear_weights(own.lon, grid.lon).any()):
+        spans = [
+            "{:g}..{:g} E, {:g}..{:g} N".format(*g.lon[[0, -1]], *g.lat[[0, -1]])
+            for g in (own, grid)
+        ]
+        raise TpdlError(
+            f"The sources have no shared area: {what} covers {spans[0]}, and the output grid"
+            f" {spans[1]}. Use files that overlap, or correct 'region'."
+        )

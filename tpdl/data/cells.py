@@ -1,0 +1,52 @@
+"""How the cells of a coarse grid lie over the fine grid, as tensors."""
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from torch import Tensor
+
+from tpdl.geo.grid import Grid, cell_edges
+from tpdl.geo.regrid import linear_weights
+
+
+def membership(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """`(fine, coarse)`: one where the fine centre lies in the coarse cell."""
+    if coarse.size == 1:
+        return (linear_weights(coarse, fine) > 0).astype(np.float64)
+    edges = cell_edges(coarse)
+    # The nudge sends centres that sit on an edge the same way, whatever their rounding noise.
+    cell = np.searchsorted(edges, fine + 1e-4 * np.diff(edges).min(), side="right") - 1
+    return (cell[:, None] == np.arange(coarse.size)).astype(np.float64)
+
+
+def spline_weights(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """`(fine, coarse)` weights of the smooth curve that has each cell's value as its mean there.
+
+    Linear interpolation flattens every peak; this curve, the slope of a spline through the running
+    total, does not.
+    """
+    if coarse.size < 3:
+        return linear_weights(coarse, fine)
+    edges = cell_edges(coarse)
+    running_total = np.tri(coarse.size + 1, coarse.size, -1) * np.diff(edges)
+    spline = CubicSpline(edges, running_total, bc_type="natural")
+    weights = spline(fine.clip(edges[0], edges[-1]), 1)
+    # Tiny weights become subnormal floats, which CPUs multiply very slowly.
+    return np.where(np.abs(weights) < 1e-7, 0, weights)
+
+
+class Overlay:
+    """Row and column matrices `(fine, coarse)` of each kind, on one device."""
+
+    def __init__(self, coarse: Grid, fine: Grid, device: torch.device) -> None:
+        self.linear, self.spline, self.member = (
+            tuple(
+                as_tensor(weights(own, wanted), device)
+                for own, wanted in ((coarse.lat, fine.lat), (coarse.lon, fine.lon))
+            )
+            for weights in (linear_weights, spline_weights, membership)
+        )
+
+
+def as_tensor(values: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.require(values, np.float32, ["C", "W"])).to(device)

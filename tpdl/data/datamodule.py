@@ -1,0 +1,99 @@
+"""The Lightning DataModule: the host picks tile corners, and the device does the rest."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+
+from tpdl.data.aligned import Aligned, has_values
+from tpdl.data.sampling import TileSampler
+from tpdl.data.splits import validation_slice
+from tpdl.data.statistics import Statistics
+from tpdl.data.tiles import Tiler, Tiles, Windows
+
+# An epoch covers the data once, within these numbers of batches.
+_EPOCH_BATCHES = (100, 500)
+
+
+class TileDataModule(pl.LightningDataModule):
+    """Serves tiles of a fold's training steps, and keeps a slice of them for validation."""
+
+    def __init__(
+        self,
+        data: Aligned,
+        statistics: Statistics,
+        *,
+        size: tuple[int, int],
+        batch_size: int,
+        validation: float,
+        conserve: bool,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.data, self.statistics = data, statistics
+        self.batch_size, self.conserve, self.seed = batch_size, conserve, seed
+        land = statistics.land()
+        self.sampler = TileSampler(data, land, size)
+
+        steps = _complete_steps(data)
+        kept = validation_slice(steps.size, validation)
+        self.train_steps = steps[~kept]
+        tiles = self.train_steps.size * max(1, land.sum() / math.prod(size))
+        self.batches_per_pass = math.ceil(tiles / batch_size)
+        self.batches = int(np.clip(self.batches_per_pass, *_EPOCH_BATCHES))
+        self.validation = self.sampler.regular(
+            steps[kept], self.batches * batch_size // 4, batch_size
+        )
+        self.tiler: Tiler | None = None
+
+    def train_dataloader(self) -> "_Epochs":
+        rank = self.trainer.global_rank if self.trainer else 0
+        return _Epochs(self, np.random.default_rng([self.seed, rank]))
+
+    def val_dataloader(self) -> "_Fixed":
+        return _Fixed(self.validation)
+
+    def transfer_batch_to_device(
+        self, batch: Windows, device: torch.device, dataloader_idx: int = 0
+    ) -> Tiles:
+        if self.tiler is None or self.tiler.device != device:
+            self.tiler = Tiler(self.data, self.statistics, device)
+        return self.tiler.cut(batch, self.conserve)
+
+    def teardown(self, stage: str) -> None:
+        self.tiler = None
+
+
+class _Epochs:
+    """New random tiles on every pass."""
+
+    def __init__(self, module: TileDataModule, rng: np.random.Generator) -> None:
+        self.module, self.rng = module, rng
+
+    def __len__(self) -> int:
+        return self.module.batches
+
+    def __iter__(self) -> Iterator[Windows]:
+        module = self.module
+        return module.sampler.random(module.train_steps, len(self), module.batch_size, self.rng)
+
+
+class _Fixed:
+    """The same tiles on every pass; Lightning would take a bare list for several loaders."""
+
+    def __init__(self, batches: list[Windows]) -> None:
+        self.batches = batches
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Windows]:
+        return iter(self.batches)
+
+
+def _complete_steps(data: Aligned) -> np.ndarray:
+    """The steps at which every predictor and some reference has a value."""
+    observed = np.any([has_values(field.values) for field in data.reference.values()], axis=0)
+    return np.flatnonzero(observed & data.predictable())

@@ -1,0 +1,211 @@
+"""Cutting batches of tiles on the device: cropping, upsampling and normalising."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from einops import repeat
+from torch import Tensor
+from torch.nn import functional
+
+from tpdl.data.aligned import Aligned
+from tpdl.data.cells import Overlay, as_tensor
+from tpdl.data.statics import seasonal_maps, static_maps
+from tpdl.data.statistics import Statistics, is_skewed, map_index, uses_ratio
+from tpdl.geo.grid import Grid
+from tpdl.nets.conservation import CoarseCells
+
+# Predictors further than this many deviations from their mean are held there.
+_MAX_Z = 10.0
+# Rain (mm/day) below which the shape of the background is mostly noise.
+_LIGHT_RAIN = 0.1
+# The reference moves to a GPU only if it takes less than this share of the free memory.
+_DEVICE_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Where to cut: each tile's step, first row and first column, and its weight in the loss."""
+
+    size: tuple[int, int]
+    steps: list[int]
+    rows: list[int]
+    columns: list[int]
+    weights: list[float] | None = None
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """A batch, with `k` targets. Nothing is NaN: `valid` and `scored` carry the masks.
+
+    Attributes:
+        inputs: `(b, c, h, w)`, normalised.
+        first_guess: `(b, k, h, w)`, the delta baseline in physical units.
+        error: `(b, k, h, w)`, the usual size of that baseline's error.
+        valid: `(b, k, h, w)`, where a prediction can be made.
+        cells: By target position, the background's cells, where their means are to be kept.
+        reference: `(b, k, h, w)`, when training.
+        scored: `(b, k, h, w)`, each value's weight in the loss, when training.
+    """
+
+    inputs: Tensor
+    first_guess: Tensor
+    error: Tensor
+    valid: Tensor
+    cells: dict[int, CoarseCells]
+    reference: Tensor | None = None
+    scored: Tensor | None = None
+
+
+class Tiler:
+    """Holds coarse predictors and fine static maps on a device, and cuts tiles from them."""
+
+    def __init__(self, data: Aligned, statistics: Statistics, device: torch.device) -> None:
+        self.device, self.statistics = device, statistics
+        self.statics = as_tensor(static_maps(data, statistics), device)
+        self.seasonal = as_tensor(seasonal_maps(data, statistics), device)
+        self.area = as_tensor(data.grid.area / data.grid.area.mean(), device)
+        self.correction, self.error = (
+            as_tensor(np.stack([maps[target] for target in data.targets], axis=1), device)
+            for maps in (statistics.correction, statistics.error)
+        )
+        self.mean, self.deviation = (
+            {name: as_tensor(maps[name], device) for name in data.predictors}
+            for maps in (statistics.mean, statistics.deviation)
+        )
+        self.overlays = {
+            name: Overlay(Grid.of(field), data.grid, device)
+            for name, field in data.predictors.items()
+        }
+        self.use(data)
+
+    def use(self, data: Aligned) -> None:
+        """Cut from these steps from now on."""
+        self.data = data
+        self.maps = map_index(data.times, len(self.correction)).tolist()
+        self.coarse = {n: as_tensor(f.values, self.device) for n, f in data.predictors.items()}
+        # A monthly mean belongs to the middle of its month.
+        days = np.asarray(data.times.dayofyear) + (14 if data.step == "month" else 0)
+        angle = 2 * math.pi * days / 365.25
+        self.season = as_tensor(np.stack([np.sin(angle), np.cos(angle)], axis=1), self.device)
+        home = self._home_of(sum(field.nbytes for field in data.reference.values()))
+        self.reference = [as_tensor(field.values, home) for field in data.reference.values()]
+
+    def _home_of(self, size: int) -> torch.device:
+        on_gpu = self.device.type == "cuda" and torch.cuda.is_available()
+        if on_gpu and size > _DEVICE_SHARE * torch.cuda.mem_get_info(self.device)[0]:
+            return torch.device("cpu")
+        return self.device
+
+    def cut(self, windows: Windows, conserve: bool = False) -> Tiles:
+        """Cut a batch; with `conserve`, also say how the coarse cells lie over it."""
+        with torch.autocast(self.device.type, enabled=False):
+            return self._cut(windows, conserve)
+
+    def _cut(self, windows: Windows, conserve: bool) -> Tiles:
+        height, width = windows.size
+        maps = [self.maps[step] for step in windows.steps]
+        correction = _crop(self.correction, windows, maps)
+        error = _crop(self.error, windows, maps)
+        channels = [self._anomaly(name, windows, maps) for name in self.coarse]
+        guesses, cells, whole = [], {}, []
+        for k, target in enumerate(self.data.targets):
+            name = self.data.background(target)
+            if name is None:
+                guesses.append(correction[:, k])
+                continue
+            coarse = _pick(self.coarse[name], windows.steps)
+            background = _interpolate(coarse, self.overlays[name].linear, windows)
+            rows, columns = _crop_axes(self.overlays[name].spline, windows)
+            detail = rows @ _fill_gaps(coarse) @ columns.mT - background
+            if uses_ratio(self.data, target):
+                guesses.append(background * correction[:, k])
+                channels += [background.log1p(), 3 * (detail / (background + _LIGHT_RAIN)).tanh()]
+            else:
+                guesses.append(background + correction[:, k])
+                channels.append((detail / error[:, k] / 3).tanh())
+            if conserve:
+                rows, columns = _crop_axes(self.overlays[name].member, windows)
+                cells[k] = CoarseCells(coarse, rows, columns, _crop(self.area, windows))
+                whole.append((k, self._in_whole_cell(name, rows, columns)))
+
+        first_guess = torch.stack(guesses, dim=1)
+        valid = first_guess.isfinite()
+        season = repeat(_pick(self.season, windows.steps), "b c -> b c h w", h=height, w=width)
+        inputs = [
+            torch.stack(channels, dim=1).nan_to_num(),
+            _crop(self.statics, windows),
+            _crop(self.seasonal, windows, maps),
+            season,
+        ]
+        reference = scored = None
+        if self.reference:
+            crops = [_crop(field, windows, windows.steps) for field in self.reference]
+            reference = torch.stack(crops, dim=1).to(self.device)
+            scored = (valid & reference.isfinite()).float()
+            for k, inside in whole:
+                scored[:, k] *= inside
+            if windows.weights:
+                scored *= torch.tensor(windows.weights).to(self.device)[:, None, None, None]
+            reference = reference.nan_to_num()
+        return Tiles(
+            torch.cat(inputs, dim=1),
+            first_guess.nan_to_num(),
+            error,
+            valid,
+            cells,
+            reference,
+            scored,
+        )
+
+    def _anomaly(self, name: str, windows: Windows, maps: list[int]) -> Tensor:
+        coarse = _pick(self.coarse[name], windows.steps)
+        if is_skewed(self.data.predictors[name]):
+            coarse = coarse.log1p()
+        z = (coarse - _pick(self.mean[name], maps)) / _pick(self.deviation[name], maps)
+        return _interpolate(z.clamp(-_MAX_Z, _MAX_Z), self.overlays[name].linear, windows)
+
+    def _in_whole_cell(self, name: str, rows: Tensor, columns: Tensor) -> Tensor:
+        """Zero under a coarse cell that the tile cuts through: its mean says little of that part."""
+        cut_rows, cut_columns = (
+            (part @ (part.sum(1) < full.sum(0)).float()[..., None])[..., 0]
+            for part, full in zip((rows, columns), self.overlays[name].member, strict=True)
+        )
+        return (1 - cut_rows)[:, :, None] * (1 - cut_columns)[:, None, :]
+
+
+def _pick(values: Tensor, positions: list[int]) -> Tensor:
+    # Slicing by host integers never makes the host wait for the device.
+    return torch.stack([values[position] for position in positions])
+
+
+def _crop(maps: Tensor, windows: Windows, positions: list[int] | None = None) -> Tensor:
+    height, width = windows.size
+    layers = [maps] * len(windows.rows) if positions is None else [maps[p] for p in positions]
+    corners = zip(layers, windows.rows, windows.columns, strict=True)
+    return torch.stack([layer[..., y : y + height, x : x + width] for layer, y, x in corners])
+
+
+def _crop_axes(matrices: tuple[Tensor, ...], windows: Windows) -> tuple[Tensor, Tensor]:
+    height, width = windows.size
+    return (
+        torch.stack([matrices[0][y : y + height] for y in windows.rows]),
+        torch.stack([matrices[1][x : x + width] for x in windows.columns]),
+    )
+
+
+def _interpolate(coarse: Tensor, weights: tuple[Tensor, ...], windows: Windows) -> Tensor:
+    """Bilinear over the valid neighbours alone; NaN where there is none."""
+    rows, columns = _crop_axes(weights, windows)
+    return (rows @ coarse.nan_to_num() @ columns.mT) / (
+        rows @ coarse.isfinite().float() @ columns.mT
+    )
+
+
+def _fill_gaps(coarse: Tensor) -> Tensor:
+    """Give missing cells the mean of their surroundings, so that a spline does not ring there."""
+    known, values = coarse.isfinite(), coarse.nan_to_num()
+    total, count = (functional.avg_pool2d(x, 3, 1, 1) for x in (values, known.float()))
+    everywhere = coarse.nanmean((1, 2), keepdim=True).nan_to_num()
+    return torch.where(known, values, torch.where(count > 0, total / count, everywhere))
