@@ -1,0 +1,44 @@
+"""The background, interpolated to the fine grid and otherwise left alone."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tpdl.data.aligned import Aligned
+from tpdl.data.statistics import interpolated_background
+from tpdl.models.base import Model, ModelSettings
+from tpdl.models.physical import make_physical
+from tpdl.models.training import Training
+
+
+class BilinearSettings(ModelSettings):
+    conserve: bool = False
+
+
+class Bilinear(Model):
+    """Learns nothing, so it has no state."""
+
+    settings_type = BilinearSettings
+    settings: BilinearSettings
+
+    def can_predict(self, data: Aligned, target: str) -> bool:
+        return data.background(target) is not None
+
+    def fit(self, data: Aligned, training: Training) -> None:
+        pass
+
+    def predict(self, data: Aligned, device: str) -> dict[str, np.ndarray]:
+        return {
+            t: make_physical(interpolated_background(data, t), data, t, self.settings.conserve)
+            for t in data.targets
+            if self.can_predict(data, t)
+        }
+
+    def write_state(self, folder: Path) -> None:
+        pass
+
+    def read_state(self, folder: Path) -> None:
+        pass
+
+
+MODEL = Bilinear

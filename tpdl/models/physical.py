@@ -1,0 +1,42 @@
+"""The last step of every grid model: bounds, coarse-cell means and masks."""
+
+import numpy as np
+import torch
+
+from tpdl.data.aligned import Aligned
+from tpdl.data.cells import as_tensor, membership
+from tpdl.errors import TpdlError
+from tpdl.geo.grid import Grid
+from tpdl.nets.conservation import CoarseCells, conserve
+from tpdl.quantities import QUANTITIES
+
+
+def never_negative(target: str) -> bool:
+    return QUANTITIES[target].bounds[0] == 0
+
+
+def check_conservable(data: Aligned) -> None:
+    if not any(data.background(target) for target in data.targets):
+        raise TpdlError(
+            f"model.conserve=true needs a predictor with the quantity {' or '.join(data.targets)},"
+            " whose cell means it keeps. Set 'quantity' on that predictor in the data file, or drop"
+            " model.conserve."
+        )
+
+
+def make_physical(field: np.ndarray, data: Aligned, target: str, keep_means: bool) -> np.ndarray:
+    """Finish a raw prediction `(time, lat, lon)` of the whole grid."""
+    if never_negative(target):
+        field = np.maximum(field, 0)
+    name = data.background(target)
+    if not keep_means or name is None:
+        return field.astype(np.float32, copy=False)
+    cpu, coarse = torch.device("cpu"), Grid.of(data.predictors[name])
+    cells = CoarseCells(
+        means=as_tensor(data.predictors[name].values, cpu),
+        rows=as_tensor(membership(coarse.lat, data.grid.lat), cpu),
+        columns=as_tensor(membership(coarse.lon, data.grid.lon), cpu),
+        area=as_tensor(data.grid.area / data.grid.area.mean(), cpu),
+    )
+    fine = as_tensor(field, cpu)
+    return conserve(fine, fine.isfinite(), cells, never_negative(target)).numpy()
