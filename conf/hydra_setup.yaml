@@ -1,0 +1,17 @@
+# tpdl writes the run's folder itself, so Hydra leaves no folders or logs of its own.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    subdir: .
+  help:
+    template: |
+      ${hydra.help.header}
+      Groups, chosen as group=option:
+
+      $APP_CONFIG_GROUPS
+      Settings, changed as key=value:
+
+      $CONFIG
+      --cfg job prints the settings, --multirun sweeps them, and --hydra-help lists other flags.

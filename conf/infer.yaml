@@ -1,0 +1,20 @@
+defaults:
+  - hydra_setup
+  - _self_
+  - override hydra/job_logging: none
+
+run: null  # the folder that tpdl train wrote
+out: null  # default: RUN/netcdf
+data:
+  file: null  # default: the predictors that the model was trained on
+  period: null  # default: the data file's, or every step that the predictors share
+device: auto
+
+hydra:
+  help:
+    template: |
+      tpdl infer: run a saved model and write one NetCDF file a year.
+
+      Settings, changed as key=value:
+
+      $CONFIG

@@ -1,0 +1,2 @@
+name: bilinear
+conserve: false

@@ -1,0 +1,6 @@
+defaults:
+  - /network@_here_
+  - _self_
+
+name: cnn
+depth: 3

@@ -1,0 +1,3 @@
+name: delta
+conserve: false
+climatology: auto  # month, all, or auto: by month from five years on

@@ -1,0 +1,14 @@
+# The settings that all networks share; null sizes one to the data.
+conserve: false
+climatology: auto  # month, all, or auto: by month from five years on
+patch: null
+tile: null
+width: null
+head_width: 16
+dropout: 0.1
+overlap: 0.5
+batch_size: 8
+lr: 0.002
+weight_decay: 0.1
+validation: 0.1
+patience: null

@@ -1,0 +1,3 @@
+name: holdout
+test: null  # [FIRST,LAST], both included
+fold: null

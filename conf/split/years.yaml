@@ -1,0 +1,3 @@
+name: years
+k: 9
+fold: null  # one fold, from 0; default: all

@@ -1,0 +1,1 @@
+pres: true

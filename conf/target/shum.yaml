@@ -1,0 +1,1 @@
+shum: true

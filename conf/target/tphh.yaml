@@ -1,0 +1,3 @@
+temp: true
+shum: true
+pres: true

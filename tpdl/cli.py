@@ -1,0 +1,152 @@
+"""The `tpdl` command. Workflows are imported late, so that help and `inspect` start quickly."""
+
+import ctypes
+import logging
+import platform
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tpdl.errors import TpdlError
+from tpdl.schema import suggest
+from tpdl.version import __version__
+
+USAGE = """\
+usage: tpdl COMMAND [key=value ...]
+
+  tpdl demo [out=DIR]                    run everything on a synthetic plateau
+  tpdl inspect PATH [var=NAME ...]       say what tpdl understands of a file or data file
+  tpdl train data.file=FILE out=RUN ...  cross-validate, score and save a model
+  tpdl infer run=RUN out=DIR ...         write one NetCDF file a year
+
+'tpdl train --help' and 'tpdl infer --help' list their settings."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    wants_help = {"-h", "--help"} & {command, *(rest if command in ("demo", "inspect") else ())}
+    if wants_help or command == "--version":
+        print(USAGE if wants_help else f"tpdl {__version__}")
+        return 0
+    _keep_freed_memory()
+    try:
+        if command not in _COMMANDS:
+            raise TpdlError(f"There is no command '{command}'. {suggest(command, _COMMANDS)}")
+        with _messages():
+            _COMMANDS[command](rest)
+    except TpdlError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error}. Check the path, its permissions and the free disk space.")
+    except MemoryError:
+        return _fail("Out of memory. Narrow 'period' or 'region'; 'tpdl inspect' gives the need.")
+    except KeyboardInterrupt:
+        _fail("Interrupted.")
+        return 130
+    return 0
+
+
+def _train(arguments: list[str]) -> None:
+    from tpdl.workflows.hydra_app import run_app
+
+    def job(config: dict[str, Any]) -> None:
+        from tpdl.workflows.train import train
+
+        _quieten_lightning()
+        train(config)
+
+    run_app("train", job, arguments)
+
+
+def _infer(arguments: list[str]) -> None:
+    from tpdl.workflows.hydra_app import run_app
+
+    def job(config: dict[str, Any]) -> None:
+        from tpdl.workflows.infer import infer
+
+        infer(config)
+
+    run_app("infer", job, arguments)
+
+
+def _demo(arguments: list[str]) -> None:
+    if len(arguments) > 1 or not all(a.startswith("out=") and a[4:] for a in arguments):
+        raise TpdlError(f"Cannot read '{' '.join(arguments)}'. Use: tpdl demo [out=DIR]")
+    from tpdl.workflows.demo import demo
+
+    _quieten_lightning()
+    report = demo(Path(arguments[0][4:]).expanduser() if arguments else None)
+    print(f"\nOpen the report: {report.resolve()}")
+
+
+def _inspect(arguments: list[str]) -> None:
+    import yaml
+
+    from tpdl.workflows.inspect import inspect
+
+    if not arguments or not all("=" in argument for argument in arguments[1:]):
+        raise TpdlError(
+            "Use: tpdl inspect PATH [key=value ...]. Put a pattern such as 'era5/*.nc' in quotes."
+        )
+    keys: dict[str, Any] = dict(argument.split("=", 1) for argument in arguments[1:])
+    for key, value in keys.items():
+        if value.startswith(("[", "{")):
+            try:
+                keys[key] = yaml.safe_load(value)
+            except yaml.YAMLError:
+                raise TpdlError(f"Cannot read {key}={value}. Write a list as [A,B].") from None
+    print(inspect(Path(arguments[0]), **keys))
+
+
+_COMMANDS = {"demo": _demo, "inspect": _inspect, "train": _train, "infer": _infer}
+
+
+def _fail(message: str) -> int:
+    print(f"Error: {' '.join(message.split())}", file=sys.stderr)
+    return 1
+
+
+class _Console(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm.auto import tqdm
+
+        warning = record.levelno >= logging.WARNING
+        text = f"{'Warning: ' * warning}{record.getMessage()}"
+        tqdm.write(text, file=sys.stderr if warning else sys.stdout)
+
+
+@contextmanager
+def _messages() -> Iterator[None]:
+    """Print tpdl's log, and keep it from Hydra's handler, which would print it again."""
+    logger, console = logging.getLogger("tpdl"), _Console()
+    level, propagate = logger.level, logger.propagate
+    logger.addHandler(console)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(console)
+        logger.setLevel(level)
+        logger.propagate = propagate
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each batch's memory back: faulting it in again slows a CPU step."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 2**29)
+        mallopt(mmap_threshold, 2**25)
+
+
+def _quieten_lightning() -> None:
+    """Drop Lightning's banners, and its advice on choices that tpdl makes on purpose."""
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for message in (".*module\\(s\\) in eval mode", ".*LeafSpec", ".*Experiment logs directory"):
+        warnings.filterwarnings("ignore", message)

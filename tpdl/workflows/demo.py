@@ -1,0 +1,40 @@
+"""`tpdl demo`: the whole pipeline on a synthetic plateau."""
+
+import itertools
+import logging
+import shlex
+from pathlib import Path
+
+from tpdl.errors import TpdlError
+from tpdl.synthetic import write_plateau
+from tpdl.workflows.hydra_app import compose
+from tpdl.workflows.infer import infer
+from tpdl.workflows.train import train
+
+log = logging.getLogger(__name__)
+
+# The time limit only matters on a slow machine, where it keeps the demo short.
+_RECIPE = (
+    *("model=cnn", "target=prcp", "split=years", "split.k=3"),
+    *("trainer.max_steps=400", "trainer.max_time=00:00:00:40"),
+)
+
+
+def demo(out: Path | None = None) -> Path:
+    """Generate the data, train and infer; return the report's path."""
+    if out is None:
+        names = (f"demo-{n}" if n > 1 else "demo" for n in itertools.count(1))
+        out = next(path for name in names if not (path := Path("runs") / name).exists())
+    if out.is_file() or (out.exists() and any(out.iterdir())):
+        raise TpdlError(f"out={out} is not empty, and tpdl overwrites nothing. Give a new folder.")
+
+    log.info("Writing a synthetic plateau to %s", out / "data")
+    data_file = write_plateau(out / "data")["daily"]
+    steps = (
+        ("train", train, [f"data.file={data_file}", *_RECIPE, f"out={out / 'run'}"]),
+        ("infer", infer, [f"run={out / 'run'}", f"out={out / 'netcdf'}"]),
+    )
+    for name, workflow, overrides in steps:
+        log.info("\n$ tpdl %s %s", name, shlex.join(overrides))
+        workflow(compose(name, overrides))
+    return out / "run" / "report.html"

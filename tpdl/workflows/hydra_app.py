@@ -1,0 +1,103 @@
+"""Running a workflow as a Hydra application, with Hydra's errors put in plain words."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from tpdl.errors import TpdlError
+from tpdl.schema import suggest
+
+_PACKAGE = Path(__file__).parents[1]
+# Inside the package in a wheel, beside it in a clone.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_PATH_OVERRIDE = re.compile(r"(out|run|data\.file|data\.root)=([^'\"].*)", re.DOTALL)
+
+Config = dict[str, Any]
+
+
+def run_app(name: str, workflow: Callable[[Config], object], arguments: Sequence[str]) -> None:
+    """Let Hydra read `arguments` against `conf/NAME.yaml`, and call `workflow` for each job."""
+
+    @hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")
+    def app(config: DictConfig) -> None:
+        state = HydraConfig.get()
+        values = _plain(config)
+        if state.mode == RunMode.MULTIRUN and values["out"] and not _names_own_folder(config):
+            values["out"] = str(Path(str(values["out"])) / str(state.job.num))
+        workflow(values)
+
+    sweep = any(flag in arguments for flag in ("-m", "--multirun"))
+    before = sys.argv
+    sys.argv = [f"tpdl {name}", *(_quote_path(argument, sweep) for argument in arguments)]
+    # Without this, Hydra prints the traceback of every error and exits.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        app()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise TpdlError(_explain(error, name, arguments)) from None
+    finally:
+        sys.argv = before
+
+
+def compose(name: str, overrides: Sequence[str]) -> Config:
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        return _plain(hydra.compose(name, [_quote_path(item, sweep=False) for item in overrides]))
+
+
+def _plain(config: DictConfig) -> Config:
+    return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def _names_own_folder(config: DictConfig) -> bool:
+    """Whether the user made `out` differ between jobs, by sweeping it or by interpolation."""
+    state = HydraConfig.get()
+    given = [item for item in state.overrides.task if item.startswith("out=")]
+    swept = any(item.startswith("out=") and "," in item for item in sys.argv)
+    return swept or (bool(given) and OmegaConf.is_interpolation(config, "out"))
+
+
+def _quote_path(argument: str, sweep: bool) -> str:
+    """Hydra's grammar refuses brackets and non-ASCII letters, and reads 007 as a number."""
+    match = _PATH_OVERRIDE.fullmatch(argument)
+    if match is None or match[2] == "null" or (sweep and "," in match[2]):
+        return argument
+    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + (m[2] and "\\'"), match[2])
+    return f"{match[1]}='{escaped}'"
+
+
+def _explain(error: Exception, name: str, arguments: Sequence[str]) -> str:
+    text = str(error)
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, option = error.missing_cfg_file.rpartition("/")
+        if error.options:
+            return f"There is no {group} '{option}'. {suggest(option, error.options)}"
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the argument '{error.override}'. Write key=value, lists as [A,B], and put"
+            " a value with special characters in quotes, as in \"key='a (b)'\"."
+        )
+    if unknown := re.match(r"Could not override '([^']+)'", text):
+        groups = [a for a in arguments if (CONF / f"{a.replace('=', '/')}.yaml").is_file()]
+        keys = [*_keys(compose(name, groups)), "experiment"]
+        section = unknown[1].split(".")[0]
+        near = [key for key in keys if key.startswith(f"{section}.")]
+        return f"There is no setting '{unknown[1]}'. {suggest(unknown[1], near or keys)}"
+    return " ".join(text.split("Config search path")[0].split("full_key")[0].split())
+
+
+def _keys(values: Config, prefix: str = "") -> Iterator[str]:
+    for key, value in values.items():
+        yield f"{prefix}{key}"
+        if isinstance(value, dict):
+            yield from _keys(value, f"{prefix}{key}.")
