@@ -76,11 +76,17 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert read_data_file(write(tmp_path, text.replace("\n", "\r\n"), encoding)) == clean
 
 
+def test_spaces_pasted_from_a_web_page_read_the_same(tmp_path):
+    clean = read_data_file(write(tmp_path, BASE))
+    assert read_data_file(write(tmp_path, BASE.replace(" ", "\xa0"))) == clean
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("", "is empty"),
         ("date,rain\n2020-01-01,3", "not a data file"),
+        (f"```yaml\n{BASE}```", "backticks"),
         ("step: day", "no data is listed"),
         ("predictors: {a: a.nc}", "'step' is missing"),
         (BASE.replace("day", "hour"), "'day' or 'month'"),
@@ -203,3 +209,11 @@ def test_every_real_data_file_finds_its_files(real_data):
     assert files
     for data in map(read_data_file, files):
         assert all(source.files() for source in (data.predictors | data.gauges).values())
+
+
+def test_a_described_product_keeps_its_numbers_and_names(tmp_path):
+    product = "{variables: {rain: {sum: {a: 1, b: -1e-3, c: SIZE}, missing: [-99.90]}}}"
+    data = read_data_file(write(tmp_path, f"{BASE}  mine: {{path: a.nc, product: {product}}}"))
+    rain = data.predictors["mine"].product.variables["rain"]
+    assert (rain.sum, rain.missing) == ({"a": 1, "b": -0.001, "c": "SIZE"}, [-99.9])
+    assert parse(DataFile, data.model_dump(mode="json", exclude_none=True), "saved") == data

@@ -116,7 +116,7 @@ class DataFile(Settings):
     @classmethod
     def _check_quantities(cls, group: dict[str, Source]) -> dict[str, Source]:
         for name, source in group.items():
-            if source.quantity is not None and source.quantity not in QUANTITIES:
+            if source.quantity not in (None, *QUANTITIES):
                 raise ValueError(
                     f"'{name}' has the unknown quantity '{source.quantity}'. {_QUANTITY_HINT}"
                 )
@@ -212,23 +212,22 @@ def _span(value: Any) -> Period:
 
 
 def _parse_region(value: Any) -> Region:
+    """`[west, south, east, north]`, checked and with longitudes in -180..180."""
     order = "Give [west, south, east, north] in degrees"
     try:
         west, south, east, north = map(float, value if isinstance(value, list | tuple) else ())
     except (TypeError, ValueError):
-        raise ValueError(f"{value} is not a list of four numbers. {order}") from None
+        raise TpdlError(f"{value} is not a list of four numbers. {order}") from None
     if not (abs(south) <= 90 and abs(north) <= 90):
         swapped = "; latitude and longitude look swapped" * (max(abs(west), abs(east)) <= 90)
-        raise ValueError(f"latitudes {south:g} and {north:g} are not in -90..90{swapped}. {order}")
+        raise TpdlError(f"latitudes {south:g} and {north:g} are not in -90..90{swapped}. {order}")
     if not (-180 <= west <= 360 and -180 <= east <= 360 and east - west <= 360):
-        raise ValueError(
-            f"longitudes {west:g} and {east:g} are not in -180..180 or 0..360. {order}"
-        )
+        raise TpdlError(f"longitudes {west:g} and {east:g} are not in -180..180 or 0..360. {order}")
     if south >= north:
-        raise ValueError(f"south ({south:g}) is not below north ({north:g}). {order}")
+        raise TpdlError(f"south ({south:g}) is not below north ({north:g}). {order}")
     # West above east may cross a seam, but a region most of the way round is a slip.
     if west >= east and not 0 < east + 360 - west <= 180:
-        raise ValueError(f"west ({west:g}) is not to the west of east ({east:g}). {order}")
+        raise TpdlError(f"west ({west:g}) is not to the west of east ({east:g}). {order}")
     if east - west == 360:
         return -180.0, south, 180.0, north
     return round(west - 360 * (west >= 180), 12), south, round(east - 360 * (east > 180), 12), north
@@ -241,7 +240,23 @@ def _read_keys(path: Path) -> dict[str, Any]:
             f"{path}: {'is empty' if values is None else 'is not a data file'}. A data file is "
             "YAML with lines such as 'step: day' and 'predictors: {era5: {path: era5/*.nc}}'."
         )
-    return values
+    return _with_numeric_factors(values)
+
+
+def _with_numeric_factors(value: Any, parent: str = "") -> Any:
+    """A product's `sum` takes names as well as numbers, so its type cannot tell them apart."""
+    if isinstance(value, dict):
+        inner = parent == "sum"
+        return {
+            key: _number(item) if inner else _with_numeric_factors(item, key)
+            for key, item in value.items()
+        }
+    return value
+
+
+def _number(value: Any) -> Any:
+    is_number = isinstance(value, str) and re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", value)
+    return float(value) if is_number else value
 
 
 def _preset_keys(node: _DataConfig) -> tuple[dict[str, Any], Path]:

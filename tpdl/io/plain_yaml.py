@@ -18,6 +18,8 @@ MAX_VALUES = 200_000
 """Values in one file, counting each alias as all that it stands for."""
 
 _KEPT_TAGS = ("tag:yaml.org,2002:null", "tag:yaml.org,2002:merge")
+# Web pages indent and separate with spaces that YAML takes for letters. Inside a name they stay.
+_PASTED_SPACES = re.compile(r"(?:^|(?<=[:,]))[ \xa0\u3000]+|[ \xa0\u3000]+(?=:|$)", re.MULTILINE)
 
 
 class _TextLoader(yaml.SafeLoader):
@@ -36,6 +38,7 @@ def read_yaml(path: Path) -> Any:
             f"{path}: is too long for a data file (over {MAX_CHARACTERS:,} characters). Check the "
             "path, or use a glob in place of a long list of files."
         )
+    text = _PASTED_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)
     try:
         loader = _TextLoader(text)
         root = loader.get_single_node()
@@ -89,10 +92,12 @@ def _explain(error: Exception, text: str) -> str:
     line = [*text.split("\n"), ""][number]
     if "\t" in line:
         remedy = "Use spaces in place of tabs."
+    elif line.startswith("```"):
+        remedy = "Remove the lines of backticks."
     elif "\\" in line:
         remedy = "Write paths with forward slashes."
     elif re.search(r"[:,\[] *[*%]|\w[\[?]", line):
         remedy = "Put quotes round a value that starts with * or %, or holds [ ] or ?."
     else:
         remedy = "Check the indentation, brackets and quotes there and on the line before."
-    return f"Line {number + 1} ({line.strip()[:80]!r}): {error.problem}. {remedy}"
+    return f"Line {number + 1} ({line.strip(' ')[:80]!r}): {error.problem}. {remedy}"
