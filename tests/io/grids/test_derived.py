@@ -4,6 +4,8 @@ import pytest
 import xarray as xr
 
 from tpdl import TpdlError, open_grid
+from tpdl.io.datafile import read_data_file
+from tpdl.io.grids import read_grid
 from tpdl.io.grids.derived import saturation_pressure
 
 HOURS = pd.date_range("2020-01-01", periods=48, freq="h")
@@ -51,3 +53,10 @@ def test_ingredients_must_share_a_grid(write, tmp_path):
     write(1, HOURS, "v.nc", var="v10", units="m/s", lat=[1.0, 2.0, 3.0])
     with pytest.raises(TpdlError, match="cannot be derived"):
         open_grid(tmp_path / "*.nc", "wind")
+
+
+def test_from_a_data_file(write, tmp_path):
+    write(3, HOURS, "u.nc", var="uas", units="m/s")
+    write(4, HOURS, "v.nc", var="vas", units="m/s")
+    (tmp_path / "data.yaml").write_text("step: day\npredictors: {w: {path: '*.nc', var: wind}}")
+    assert (read_grid(read_data_file(tmp_path / "data.yaml").predictors["w"], "day") == 5).all()

@@ -147,6 +147,13 @@ def test_files_named_outside_the_period_are_not_opened(write, tmp_path):
         open_grid(tmp_path / "*.nc", step="month", period=["1990", "1991"])
 
 
+def test_a_long_file_among_daily_ones_is_not_skipped(write, tmp_path):
+    write(7, pd.date_range("2019-01-01", "2020-12-31"), "tas_20190101.nc", var="tas", units="degC")
+    for month in pd.date_range("2019-01-01", periods=14, freq="MS"):
+        write(1, [month], f"pr_{month:%Y%m%d}.nc")
+    assert open_grid(tmp_path / "*.nc", "tas", period=["2020-01", "2020-01"]).time.size == 31
+
+
 def test_a_date_of_download_in_the_names_does_not_hide_files(write, tmp_path):
     for i, day in enumerate(DAYS[:10]):
         write(i, [day], f"order_2024{i + 1:02}05.nc")

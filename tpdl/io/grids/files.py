@@ -46,10 +46,9 @@ class Found:
 
 def list_variables(source: Source) -> list[str]:
     """The names that `var:` can take, from the first file of each family of names."""
-    families = {re.sub(r"\d{4,}", "", file.name): file for file in reversed(_files(source))}
     names: list[str] = []
-    for file in sorted(families.values()):
-        for path, where in _members(file, source):
+    for family in _families(_files(source)):
+        for path, where in _members(family[0], source):
             with _open(path, where, source) as opened:
                 names += opened.variables
     return list(dict.fromkeys(names))
@@ -58,8 +57,8 @@ def list_variables(source: Source) -> list[str]:
 def find_layers(source: Source, span: tuple[int, int] | None = None) -> Found:
     """Read the headers of a source. Files named for dates far outside `span` are not opened."""
     files = _files(source)
-    if span and len(files) > 8 and source.start is None:
-        files = _near(files, span, source)
+    if span and source.start is None:
+        files = sorted(file for family in _families(files) for file in _near(family, span, source))
     wanted = quantity_called(source.var) if source.var else source.quantity
     needed = dict.fromkeys(
         part for recipe in RECIPES.get(wanted or "", ()) for part in recipe.parts
@@ -154,10 +153,18 @@ def _sharing_planes(layer: Layer, planes: list[Plane]) -> Layer:
     return layer
 
 
+def _families(files: list[Path]) -> list[list[Path]]:
+    """Groups of files whose names differ only in a date or another long number."""
+    groups = defaultdict(list)
+    for file in files:
+        groups[re.sub(r"\d{4,}([._:-]\d\d(?!\d))*", "", file.name)].append(file)
+    return list(groups.values())
+
+
 def _near(files: list[Path], span: tuple[int, int], source: Source) -> list[Path]:
     """The files named for dates in `span`, and two dates to either side."""
     dates = [clock.date_in(file.name) for file in files]
-    if not all(dates):
+    if len(files) <= 8 or not all(dates):
         return files
     seconds = np.array([date[0] for date in dates if date])
     # The date in a name might be that of the download: trust names only if contents agree.

@@ -88,7 +88,7 @@ def _ecmwf_period(layer: Layer, stated: str, step: int, where: str) -> int | Non
         return None
     raise TpdlError(
         f"{where}: ERA5 gives amounts for single hours, but the step here is '{step_name(step)}', "
-        f"so '{stated}' may be per hour, per day or per step. Use all 24 hours, or give `units:` as "
-        f"a rate such as '{stated}/hr' or '{stated}/day'. For ERA5-Land's running totals set "
+        f"so '{stated}' may be per hour, per day or per step. Use all 24 hours, or give `units:` "
+        f"as a rate such as '{stated}/hr' or '{stated}/day'. For ERA5-Land's running totals set "
         "`product: era5-land`."
     )

@@ -10,7 +10,7 @@ from tpdl.errors import TpdlError
 from tpdl.io import limits
 from tpdl.io.grids import clock
 from tpdl.io.grids.clock import DAY, HOUR
-from tpdl.io.grids.dating import MONTH, step_name
+from tpdl.io.grids.dating import MONTH
 from tpdl.io.grids.layer import Layer
 
 
@@ -68,8 +68,8 @@ def lay_out(layers: Sequence[Layer], step: int | None) -> tuple[Timeline, Places
         raise TpdlError(f"{where}: the calendars differ: {found}. Narrow `path:` to one model.")
     if step and step != MONTH and DAY % step:
         raise TpdlError(
-            f"{where}: its steps are {step / DAY:.3g} days apart, but tpdl reads only months, days and "
-            "even parts of a day. Use finer files or, if these are days or months with gaps "
+            f"{where}: its steps are {step / DAY:.3g} days apart, but tpdl reads only months, days "
+            "and even parts of a day. Use finer files or, if these are days or months with gaps "
             "between them, say so with `product: {step: day}` or `product: {step: month}`."
         )
     if sum(layer.count for layer in layers) > limits.MAX_STEPS:

@@ -1,0 +1,118 @@
+"""Synthetic files in the layouts of ERA5 and ERA5-Land."""
+
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from tpdl import TpdlError, open_grid
+
+HOURS = pd.date_range("2020-01-01", "2020-01-04", freq="h")
+ECMWF = {"GRIB_centre": "ecmf"}
+
+
+def packed(low, high):
+    scale = (high - low) / 65533
+    return {
+        "dtype": "int16",
+        "scale_factor": scale,
+        "add_offset": low + 32766 * scale,
+        "_FillValue": -32767,
+    }
+
+
+def series(field):
+    return field[:, 0, 0].values
+
+
+def test_era5_packing_differs_by_file_and_days_span_files(grid_of, save, tmp_path):
+    rain = np.random.default_rng(0).gamma(0.3, 1e-3, HOURS.size) * np.where(HOURS.day > 1, 5, 1)
+    for name, part in (("a.nc", slice(24)), ("b.nc", slice(24, None))):
+        data = grid_of(rain[part], HOURS[part], "tp", "m").assign_attrs(history="by grib_to_netcdf")
+        save(data, name, encoding={"tp": packed(0, rain[part].max())})
+    field = open_grid(tmp_path / "*.nc", "tp", "day")
+    np.testing.assert_allclose(series(field), rain[1:].reshape(3, 24).sum(1) * 1000, atol=0.01)
+
+
+def test_era5_expver_prefers_the_final_data(grid_of, save):
+    final = grid_of([280, 281, np.nan], HOURS[:3], "t2m", "K")
+    early = grid_of([np.nan, 291, 292], HOURS[:3], "t2m", "K")
+    data = xr.concat([early, final], pd.Index([5, 1], name="expver")).transpose("time", ...)
+    np.testing.assert_allclose(series(open_grid(save(data))) + 273.15, [280, 281, 292])
+
+
+def test_era5_date_axis_and_monthly_amounts_per_day(grid_of, save):
+    dates = np.array([20240101, 20240201])
+    data = xr.merge([grid_of(0.002, dates, "tp", "m"), grid_of(8.64e6, dates, "ssrd", "J m**-2")])
+    data["ssr"] = data.ssrd
+    data = data.rename(time="date").assign_coords(expver=("date", ["0001", "0005"]), number=0)
+    path = save(data.drop_attrs(deep=False).assign_attrs(ECMWF))
+    np.testing.assert_allclose(open_grid(path, "tp", "month").sel(time="2024-02-01"), 2)
+    np.testing.assert_allclose(open_grid(path, "srad", "month"), 100)
+    assert "quantity" not in open_grid(path, "ssr", "month").attrs  # net, not downward
+
+
+def test_era5_zip_named_nc(grid_of, save, tmp_path):
+    with zipfile.ZipFile(tmp_path / "download.nc", "w") as archive:
+        for kind, var, units, value in (("accum", "tp", "m", 1e-3), ("instant", "t2m", "K", 280)):
+            data = grid_of(value, HOURS, var, units).rename(time="valid_time")
+            archive.write(save(data), f"data_stream-oper_stepType-{kind}.nc")
+    np.testing.assert_allclose(open_grid(tmp_path / "download.nc", "tp", "day"), 24)
+    with pytest.raises(TpdlError, match="several variables"):
+        open_grid(tmp_path / "download.nc")
+
+
+def test_era5_land_running_totals(grid_of, save, tmp_path):
+    rain = np.random.default_rng(1).gamma(0.3, 1e-3, (3, 24))
+    running = np.append(0.5e-3, rain.cumsum(1))
+    for name, part in (("a.nc", slice(48)), ("b.nc", slice(48, None))):
+        data = grid_of(running[part], HOURS[part], "tp", "m").assign_attrs(ECMWF)
+        save(data, name, encoding={"tp": packed(0, running[part].max())})
+    path = tmp_path / "*.nc"
+    with pytest.raises(TpdlError, match="product: era5-land"):
+        open_grid(path, "tp", "day")
+    field = open_grid(path, "tp", "day", product="era5_land")
+    np.testing.assert_allclose(series(field), rain.sum(1) * 1000, atol=0.01)
+    shifted = open_grid(path, "tp", "day", product="ERA5-Land", day_end=12)
+    expected = (rain[0, 12:].sum() + rain[1, :12].sum()) * 1000
+    np.testing.assert_allclose(shifted.sel(time="2020-01-02"), expected, atol=0.01)
+
+
+def test_era5_land_midnight_stamps_close_the_day_before(grid_of, save):
+    path = save(grid_of([1e-3, 2e-3, 3e-3, 4e-3], HOURS[::24], "tp", "m").assign_attrs(ECMWF))
+    field = open_grid(path, "tp", "day", product="era5-land")
+    np.testing.assert_allclose(field.sel(time="2020-01-01"), 2)
+    with pytest.raises(TpdlError, match="era5-land"):
+        open_grid(path, "tp", "day")
+
+
+def test_era5_amounts_at_other_steps_are_not_guessed(grid_of, save):
+    with pytest.raises(TpdlError, match="single hours"):
+        open_grid(save(grid_of(1e-3, HOURS[::6], "tp", "m").assign_attrs(ECMWF)), step="day")
+    daily = grid_of(1e-3, HOURS[::24], "tp", "m").assign_attrs(ECMWF)
+    np.testing.assert_allclose(open_grid(save(daily, "total_precipitation_0_daily-sum.nc")), 1)
+    mean = save(daily, "total_precipitation_0_daily-mean.nc")
+    with pytest.raises(TpdlError, match="m/hr"):
+        open_grid(mean)
+    np.testing.assert_allclose(open_grid(mean, units="m/hr"), 24)
+    months = grid_of(0.031, ["2020-12-01", "2021-01-01"], "tp", "m")
+    np.testing.assert_allclose(open_grid(save(months.assign_attrs(history="cdo monsum a b"))), 1)
+
+
+@pytest.mark.parametrize(("units", "kind"), [("m", "accum"), ("mm", "avgad")])
+def test_era5_months_that_a_user_has_reworked_are_not_guessed(write, units, kind):
+    path = write(0.03, ["2020-12-01", "2021-01-01"], var="tp", units=units, GRIB_stepType=kind)
+    with pytest.raises(TpdlError, match="per hour, per day or per step"):
+        open_grid(path, product="era5")
+    assert open_grid(path, product="era5", units="m/month").max() == np.float32(30 / 31)
+
+
+def test_era5_on_one_pressure_level_is_not_the_surface(grid_of, save):
+    height = grid_of([14000, 14500, 15000], HOURS[:3], "z", "m**2 s**-2")
+    temp = grid_of(260, HOURS[:3], "t", "K", standard_name="air_temperature")
+    path = save(xr.merge([height, temp]).assign_attrs(ECMWF))
+    assert "quantity" not in open_grid(path, "t").attrs
+    assert "quantity" not in open_grid(path, "z").attrs
+    np.testing.assert_allclose(series(open_grid(path, "z")) * 9.80665, [14000, 14500, 15000])
