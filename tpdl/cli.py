@@ -148,5 +148,5 @@ def _quieten_lightning() -> None:
     """Drop Lightning's banners, and its advice on choices that tpdl makes on purpose."""
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for message in (".*module\\(s\\) in eval mode", ".*LeafSpec", ".*Experiment logs directory"):
+    for message in (".*in eval mode at the start", ".*LeafSpec", ".*across ranks is zero"):
         warnings.filterwarnings("ignore", message)

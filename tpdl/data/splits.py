@@ -38,7 +38,7 @@ class Split(Settings):
     def folds(self, times: pd.DatetimeIndex) -> list[Fold]:
         if self.fold is not None and self.fold >= self.count():
             raise TpdlError(
-                f"split.fold={self.fold} does not exist: the folds run from 0 to {self.count() - 1}."
+                f"split.fold={self.fold} does not exist: folds run from 0 to {self.count() - 1}."
             )
         labels = self.assign(times)
         numbers = range(self.count()) if self.fold is None else [self.fold]

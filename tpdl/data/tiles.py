@@ -86,7 +86,7 @@ class Tiler:
         self.maps = map_index(data.times, len(self.correction)).tolist()
         self.coarse = {n: as_tensor(f.values, self.device) for n, f in data.predictors.items()}
         # A monthly mean belongs to the middle of its month.
-        days = np.asarray(data.times.dayofyear) + (14 if data.step == "month" else 0)
+        days = np.asarray(data.times.day_of_year) + (14 if data.step == "month" else 0)
         angle = 2 * math.pi * days / 365.25
         self.season = as_tensor(np.stack([np.sin(angle), np.cos(angle)], axis=1), self.device)
         home = self._home_of(sum(field.nbytes for field in data.reference.values()))
@@ -167,7 +167,7 @@ class Tiler:
         return _interpolate(z.clamp(-_MAX_Z, _MAX_Z), self.overlays[name].linear, windows)
 
     def _in_whole_cell(self, name: str, rows: Tensor, columns: Tensor) -> Tensor:
-        """Zero under a coarse cell that the tile cuts through: its mean says little of that part."""
+        """Zero under a coarse cell that the tile cuts: its mean says little of that part."""
         cut_rows, cut_columns = (
             (part @ (part.sum(1) < full.sum(0)).float()[..., None])[..., 0]
             for part, full in zip((rows, columns), self.overlays[name].member, strict=True)

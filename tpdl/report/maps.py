@@ -45,7 +45,7 @@ def summary_maps(comparison: Comparison, quantity: Quantity, stage: str, baselin
 
 
 def example_step(comparison: Comparison) -> int:
-    """The held-out step at the 90th percentile of the reference's area mean: not picked by skill."""
+    """The step at the 90th percentile of the reference's area mean: not picked by skill."""
     series = comparison.area_mean[OBSERVED]
     return int(np.argsort(series)[int(0.9 * (np.isfinite(series).sum() - 1))])
 

@@ -89,7 +89,7 @@ class Domain:
             )
         if missing := [name for name in self.inputs if name not in data.predictors]:
             raise TpdlError(
-                f"The data file lacks predictors that the model was trained on: {', '.join(missing)}"
+                f"The data file lacks predictors that the model needs: {', '.join(missing)}"
                 f" (it has: {', '.join(data.predictors) or 'none'}). List them under those names."
             )
         fields = {name: self._read(data, name) for name in self.inputs}
@@ -116,13 +116,13 @@ class Domain:
         if units != known.units or (quantity and known.quantity and quantity != known.quantity):
             raise TpdlError(
                 f"{where} is {quantity or 'a field'} in {units}, but the model was trained on"
-                f" {known.quantity or 'a field'} in {known.units}. Check 'var', 'units' and 'quantity'."
+                f" {known.quantity or 'a field'} in {known.units}. Check 'var' and 'units'."
             )
         now, then = spacing(field["lat"].values), spacing(known.grid.lat)
         if abs(now / then - 1) > 0.02 and known.grid.shape != self.grid.shape:
             log.warning(
-                "%s has cells of %.3g degrees and is regridded to the %.3g of training. The held-out"
-                " scores do not hold for another product.",
+                "%s has cells of %.3g degrees and is regridded to the %.3g of training. The"
+                " held-out scores do not hold for another product.",
                 *(where, now, then),
             )
         field = onto(field, known.grid).copy(deep=False)

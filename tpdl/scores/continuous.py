@@ -17,22 +17,22 @@ Dims = str | Sequence[str] | None
 
 def rmse(predicted: xr.DataArray, observed: xr.DataArray, dim: Dims = None) -> xr.DataArray:
     """Root mean square error: sqrt(mean((p - o)²))."""
-    return _reduce(lambda sums: sums.rmse, predicted, observed, dim)
+    return _reduce(lambda *pair: Sums.of(*pair)[0].rmse, predicted, observed, dim)
 
 
 def mae(predicted: xr.DataArray, observed: xr.DataArray, dim: Dims = None) -> xr.DataArray:
     """Mean absolute error: mean(|p - o|)."""
-    return _reduce(lambda sums: sums.mae, predicted, observed, dim)
+    return _reduce(lambda *pair: Sums.of(*pair)[0].mae, predicted, observed, dim)
 
 
 def bias(predicted: xr.DataArray, observed: xr.DataArray, dim: Dims = None) -> xr.DataArray:
     """Mean error, positive where the prediction is too high: mean(p - o)."""
-    return _reduce(lambda sums: sums.bias, predicted, observed, dim)
+    return _reduce(lambda *pair: Sums.of(*pair)[0].bias, predicted, observed, dim)
 
 
 def correlation(predicted: xr.DataArray, observed: xr.DataArray, dim: Dims = None) -> xr.DataArray:
     """Pearson's correlation; NaN where either series is constant."""
-    return _reduce(lambda sums: sums.correlation, predicted, observed, dim)
+    return _reduce(lambda *pair: Sums.of(*pair)[0].correlation, predicted, observed, dim)
 
 
 def r2_pearson(predicted: xr.DataArray, observed: xr.DataArray, dim: Dims = None) -> xr.DataArray:
@@ -42,16 +42,18 @@ def r2_pearson(predicted: xr.DataArray, observed: xr.DataArray, dim: Dims = None
 
 def agreement(predicted: xr.DataArray, observed: xr.DataArray, dim: Dims = None) -> xr.DataArray:
     """Willmott's index of agreement: 1 - Σ(p - o)² / Σ(|p - ō| + |o - ō|)²."""
-    centre = _reduce(lambda sums: sums.observed_mean, predicted, observed, dim)
-    potential = xr.apply_ufunc(potential_error, predicted, observed, centre, dask="allowed").sum(
-        dim
-    )
-    squared_error = _reduce(lambda sums: sums.squared_error, predicted, observed, dim)
-    return xr.apply_ufunc(index_of_agreement, squared_error, potential.compute(), keep_attrs=False)
+    return _reduce(_agreement, predicted, observed, dim)
+
+
+def _agreement(predicted: np.ndarray, observed: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    (sums,) = Sums.of(predicted, observed, axes)
+    centre = np.expand_dims(sums.observed_mean, axes)
+    potential = np.nansum(potential_error(predicted, observed, centre), axes)
+    return index_of_agreement(sums.squared_error, potential)
 
 
 def _reduce(
-    score: Callable[[Sums], np.ndarray], predicted: xr.DataArray, observed: xr.DataArray, dim: Dims
+    score: Callable[..., np.ndarray], predicted: xr.DataArray, observed: xr.DataArray, dim: Dims
 ) -> xr.DataArray:
     units = [field.attrs.get("units") for field in (predicted, observed)]
     if all(units) and units[0] != units[1]:
@@ -69,7 +71,7 @@ def _reduce(
     dims = list(predicted.dims if dim is None else [dim] if isinstance(dim, str) else dim)
     axes = tuple(range(-len(dims), 0))
     return xr.apply_ufunc(
-        lambda p, o: score(Sums.of(p, o, axes)[0]),
+        lambda p, o: score(p, o, axes),
         predicted.compute(),
         observed.compute(),
         input_core_dims=[dims, dims],

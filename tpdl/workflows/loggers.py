@@ -62,5 +62,6 @@ def _start_wandb(logger: WandbLogger) -> None:
         logger.experiment  # noqa: B018
     except wandb.Error as error:
         raise TpdlError(
-            f"Weights & Biases did not start: {error}. Run 'wandb login', or set logger.offline=true."
+            f"Weights & Biases did not start: {error}. Run 'wandb login', or set"
+            " logger.offline=true."
         ) from None

@@ -161,8 +161,8 @@ def _scores(
         pooled = comparison.scores(present)
         if not pooled[MODEL_STAGE]["samples"]:
             raise TpdlError(
-                f"The reference for '{target}' has no value at the held-out steps, so nothing can be"
-                " scored. Look at its gaps with 'tpdl inspect', and choose another split."
+                f"The reference for '{target}' has no value at the held-out steps, so nothing can"
+                " be scored. Look at its gaps with 'tpdl inspect', and choose another split."
             )
         single = len(heldout.summaries) == 1
         targets[target] = {

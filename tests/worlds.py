@@ -1,0 +1,82 @@
+"""Small synthetic data sets with a known answer, in memory or as files."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import yaml
+from scipy.ndimage import gaussian_filter
+
+from tpdl.data.aligned import Aligned
+from tpdl.geo.grid import Grid
+from tpdl.geo.regrid import bilinear
+
+UNITS = {"prcp": "mm/day", "temp": "degC", "shum": "g/kg", "pres": "hPa"}
+
+
+def make_world(targets=("prcp",), shape=(18, 24), factor=3.0, steps=60, step="day", sea=True):
+    """Rain that favours the slopes facing the day's wind, and air that cools with height.
+
+    Only `prcp` and `temp` have a background.
+    """
+    rng = np.random.default_rng(0)
+    grid = Grid(*(low + 0.1 * (np.arange(n) + 0.5) for low, n in zip((30, 80), shape, strict=True)))
+    coarse = Grid(
+        *(
+            low + 0.1 * factor * (np.arange(max(2, np.ceil(n / factor))) + 0.5)
+            for low, n in zip((30, 80), shape, strict=True)
+        )
+    )
+    times = pd.date_range("2001-01-01", periods=steps, freq={"day": "D", "month": "MS"}[step])
+
+    def field(values, on, quantity=None, units=None):
+        coords = {"time": times, "lat": on.lat, "lon": on.lon}
+        attrs = {"units": units or UNITS[quantity]} | ({"quantity": quantity} if quantity else {})
+        return xr.DataArray(np.asarray(values, np.float32), coords, tuple(coords), attrs=attrs)
+
+    def weather():
+        noise = gaussian_filter(rng.normal(size=(steps, *coarse.shape)), (0, 1, 1))
+        return noise / noise.std()
+
+    height = 2000 + 3000 * gaussian_filter(rng.normal(size=shape), 1.5)
+    slope = np.gradient(height, axis=1)
+    wind = rng.normal(size=(steps, 1, 1))
+    predictors = {
+        "rain": field(np.maximum(4 * weather() + 2, 0), coarse, "prcp"),
+        "air": field(10 + 3 * weather(), coarse, "temp"),
+        "u850": field(wind + np.zeros(coarse.shape), coarse, units="m/s"),
+    }
+    rain, air = (bilinear(predictors[name], grid).values for name in ("rain", "air"))
+    lift = np.tanh(wind * slope / slope.std())
+    truth = {
+        "prcp": rain * (height / 2500 + 0.5 * lift).clip(0),
+        "temp": air - 0.0065 * height + lift,
+        "shum": 4 * np.exp(0.06 * air - height / 4000),
+        "pres": 1013 * np.exp(-height / (29.3 * (273 + air))),
+    }
+    land = np.ones(shape, bool)
+    land[: shape[0] // 3, : shape[1] // 3] = not sea
+    reference = {t: field(np.where(land, truth[t], np.nan), grid, t) for t in targets}
+    dem = xr.DataArray(height, {"lat": grid.lat, "lon": grid.lon}, attrs={"units": "m"})
+    return Aligned(step, times, grid, tuple(targets), predictors, reference, dem, {})
+
+
+def write_world(world, folder, **keys):
+    """Write each field as NAME.nc, and return the data file; `keys` replace its entries."""
+    folder.mkdir(parents=True, exist_ok=True)
+
+    def source(name, field):
+        field.drop_attrs().assign_attrs(units=field.units).rename(name).to_netcdf(
+            folder / f"{name}.nc"
+        )
+        quantity = field.attrs.get("quantity")
+        return {"path": f"{name}.nc", "var": name} | ({"quantity": quantity} if quantity else {})
+
+    content = {
+        "step": world.step,
+        "predictors": {name: source(name, field) for name, field in world.predictors.items()},
+        "reference": {name: source(name, field) for name, field in world.reference.items()},
+        "dem": source("elevation", world.dem),
+    }
+    content = {key: value for key, value in (content | keys).items() if value}
+    (folder / "data.yaml").write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
+    return folder / "data.yaml"
