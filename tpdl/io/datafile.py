@@ -240,23 +240,7 @@ def _read_keys(path: Path) -> dict[str, Any]:
             f"{path}: {'is empty' if values is None else 'is not a data file'}. A data file is "
             "YAML with lines such as 'step: day' and 'predictors: {era5: {path: era5/*.nc}}'."
         )
-    return _with_numeric_factors(values)
-
-
-def _with_numeric_factors(value: Any, parent: str = "") -> Any:
-    """A product's `sum` takes names as well as numbers, so its type cannot tell them apart."""
-    if isinstance(value, dict):
-        inner = parent == "sum"
-        return {
-            key: _number(item) if inner else _with_numeric_factors(item, key)
-            for key, item in value.items()
-        }
-    return value
-
-
-def _number(value: Any) -> Any:
-    is_number = isinstance(value, str) and re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", value)
-    return float(value) if is_number else value
+    return values
 
 
 def _preset_keys(node: _DataConfig) -> tuple[dict[str, Any], Path]:

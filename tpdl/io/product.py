@@ -1,13 +1,16 @@
 """The description of a gridded product: what its files leave unsaid or say misleadingly."""
 
 import re
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pydantic
 
 from tpdl.quantities import QUANTITIES
 from tpdl.schema import Settings, suggest
+
+# Tried in this order, so that the text "1e-3" from a data file is a number and not a name.
+Factor = Annotated[pydantic.FiniteFloat | str, pydantic.Field(union_mode="left_to_right")]
 
 
 class Variable(Settings):
@@ -19,7 +22,7 @@ class Variable(Settings):
     accumulated: Literal["hour", "day", "run"] | None = None
     missing: list[float] | None = None
     missing_below: float | None = None
-    sum: dict[str, float | str] | None = None
+    sum: dict[str, Factor] | None = None
     mixing_ratio: bool | None = None
     static: bool | None = None
     note: str | None = None
