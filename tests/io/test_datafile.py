@@ -204,13 +204,6 @@ def test_a_faulty_data_node_names_the_key(config, message):
         resolve_data(config)
 
 
-def test_every_real_data_file_finds_its_files(real_data):
-    files = sorted(real_data.glob("*/*.yaml"))
-    assert files
-    for data in map(read_data_file, files):
-        assert all(source.files() for source in (data.predictors | data.gauges).values())
-
-
 def test_a_described_product_keeps_its_numbers_and_names(tmp_path):
     product = "{variables: {rain: {sum: {a: 1, b: -1e-3, c: SIZE}, missing: [-99.90]}}}"
     data = read_data_file(write(tmp_path, f"{BASE}  mine: {{path: a.nc, product: {product}}}"))

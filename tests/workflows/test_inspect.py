@@ -170,10 +170,19 @@ def test_a_data_file_with_only_stations(tables):
     assert "prcp with no background" in said(write(tables / "data.yaml", f"step: day\n{GAUGES}"))
 
 
-def test_swapped_station_coordinates_show_against_the_region(tables):
-    write(tables / "stations.csv", "station,lat,lon\nA,80,30\nB,81,31\nC,82,32\n")
+@pytest.mark.parametrize(
+    "keys",
+    [
+        f"region: [75, 25, 105, 40]\n{GAUGES}",
+        f"predictors: {{rain: grid.nc}}\n{GAUGES}",
+        "reference: {prcp: grid.nc}\nstations: stations.csv",
+    ],
+)
+def test_swapped_station_coordinates_show_against_a_region_or_grid(tables, keys):
+    grid(tables / "grid.nc", west=80, prcp=(1, "mm/day"))
+    write(tables / "stations.csv", "station,lat,lon\nA,80,30\nB,81,30.5\nC,82,32\n")
     with pytest.raises(TpdlError, match="seem swapped"):
-        inspect(write(tables / "data.yaml", f"step: day\nregion: [75, 25, 105, 40]\n{GAUGES}"))
+        inspect(write(tables / "data.yaml", f"step: day\n{keys}"))
 
 
 def test_torch_is_not_imported():
@@ -181,9 +190,13 @@ def test_torch_is_not_imported():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-def test_real_data_files_agree_with_their_descriptions(real_data):
-    assert "2002-02-28, 1,805 days" in said(real_data / "iberia/data.yaml").split("Shared")[1]
-    assert "34 with values" in said(real_data / "valparaiso/data.yaml")
+def test_every_real_data_file_opens_and_agrees_with_its_description(real_data):
+    shared = {file: said(file).split("Shared")[1] for file in real_data.rglob("*.yaml")}
+    for name, text in shared.items():
+        assert re.search(r"^ period \d{4}.* with the background ", text), name
+    assert "2002-02-28, 1,805 days" in shared[real_data / "iberia/data.yaml"]
+    assert "34 with values" in shared[real_data / "valparaiso/data.yaml"]
+    assert "87 with values" in shared[real_data / "catalonia/data.yaml"]
 
 
 def test_a_predictor_of_another_quantity_is_no_background(tmp_path):

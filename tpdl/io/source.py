@@ -2,7 +2,7 @@
 
 import glob
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +13,9 @@ from tpdl.io.product import Product
 from tpdl.io.table_keys import TableKeys
 
 Step = Literal["day", "month"]
+
+ZARR_MARKS = ("zarr.json", ".zgroup")
+"""A folder that holds one of these is a single Zarr store."""
 
 
 class Source(TableKeys):
@@ -30,7 +33,7 @@ class Source(TableKeys):
     @classmethod
     def _as_text(cls, value: Any) -> Any:
         """Take a `Path`, and the date that YAML makes of `start: 1983-01-01`."""
-        if isinstance(value, list | tuple):
+        if isinstance(value, list | tuple | Iterator):
             return [cls._as_text(item) for item in value]
         return str(value) if isinstance(value, Path) or hasattr(value, "isoformat") else value
 
@@ -43,11 +46,15 @@ class Source(TableKeys):
         return check(value)
 
     def files(self) -> list[Path]:
-        """The files that `path` names, with globs expanded, sorted and each listed once."""
+        """The files and Zarr stores that `path` names, with globs and folders expanded, sorted."""
         patterns = [self.path] if isinstance(self.path, str) else self.path
         if not patterns or not all(patterns):
             raise TpdlError("`path:` is empty. Give a file, a glob or a list of them.")
-        return sorted({file for pattern in patterns for file in _expand(pattern)})
+        named = [path for pattern in patterns for path in _expand(pattern)]
+        files = sorted({file for path in named for file in _inside(path)})
+        if not files:
+            raise TpdlError(f"{named[0]}: this folder holds no files. Check `path:`.")
+        return files
 
 
 def _expand(pattern: str) -> list[Path]:
@@ -61,3 +68,17 @@ def _expand(pattern: str) -> list[Path]:
         fault = "no file matches this pattern" if glob.has_magic(pattern) else "no such file"
         raise TpdlError(f"{pattern}: {fault} (looked in {base.resolve()}). Check `path:`.")
     return [base / name for name in found]
+
+
+def _inside(path: Path) -> Iterator[Path]:
+    """A file itself, or all that a folder and its subfolders hold but for hidden names."""
+    if not path.is_dir():
+        yield path
+        return
+    for folder, subfolders, names in os.walk(path):
+        if any(mark in names for mark in ZARR_MARKS):
+            subfolders.clear()
+            yield Path(folder)
+        else:
+            subfolders[:] = [name for name in subfolders if not name.startswith(".")]
+            yield from (Path(folder, name) for name in names if not name.startswith("."))

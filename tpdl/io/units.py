@@ -12,7 +12,18 @@ from tpdl.schema import suggest
 
 GRAVITY = 9.80665
 
+ROUNDING = 0.05
+"""How far below zero rounding may take a value: mm in a step for rain, else tpdl's units."""
+
 Per = Literal["step", "month", "year"]
+
+
+class UnitsError(TpdlError):
+    """The units do not fit the quantity or the values."""
+
+
+class UnsettledUnitsError(UnitsError):
+    """Nothing says what the units are, or over what time an amount has gathered."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +115,7 @@ def conversion(units: str, quantity: str | None, where: str) -> Conversion:
                 offset = 0.0
             per = (calendar or "step") if amount else None
             return Conversion(target, float(f"{scale:.13g}"), float(f"{offset:.13g}"), per)
-    raise TpdlError(
+    raise UnitsError(
         f"{where}: the units '{units}' cannot be converted to {target}, as {quantity} must be. "
         "Set `units:` to the true units, or correct `var:` or `quantity:`."
     )
@@ -134,7 +145,7 @@ def _parse(text: str, units: str, where: str) -> cf_units.Unit:
     except ValueError:
         pass
     found = f"the units '{units}' are unknown" if text else "no units are stated"
-    raise TpdlError(
+    raise UnsettledUnitsError(
         f"{where}: {found}. Set `units:`, for example to mm/day, degC, K, hPa or m/s, or to '1' "
         "for a pure number."
     )

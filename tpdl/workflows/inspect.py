@@ -1,6 +1,5 @@
 """`tpdl inspect`: what tpdl understands of an input file or a data file."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from tpdl.io.grids.naming import quantity_called
 from tpdl.io.grids.products import identify
 from tpdl.io.plain_yaml import read_yaml
 from tpdl.io.source import Source
+from tpdl.io.units import UnitsError, UnsettledUnitsError
 from tpdl.quantities import QUANTITIES
 from tpdl.schema import parse, suggest
 from tpdl.workflows import inspect_text as text
@@ -28,11 +28,6 @@ Reader = Callable[[Source], xr.DataArray]
 _MOST_VARIABLES = 16
 _MOST_FILES_OPENED = 400
 _MOST_TABLE_BYTES = 100_000_000
-
-# How the readers say that they do not know the units, as opposed to finding them wrong.
-_UNSETTLED = re.compile(
-    r"no units|not state \w+ units|units '.*' are unknown|(?i:give) `units:` as"
-)
 
 
 def inspect(path: Path, **source_keys: Any) -> str:
@@ -120,8 +115,8 @@ def _variable(source: Source, read: Reader, step: str | None) -> str:
             field = read(source)
             rows = text.field_rows(field, source, step)
         return text.section(str(field.name), rows, notes)
-    except TpdlError as error:
-        if source.units or not _UNSETTLED.search(str(error)):
+    except UnsettledUnitsError as error:
+        if source.units:
             raise
         rows = {"units": f"unsettled. {error}"}
     # Any of tpdl's own units leaves the numbers alone, and those help to tell the true units.
@@ -132,7 +127,6 @@ def _variable(source: Source, read: Reader, step: str | None) -> str:
                 rows |= text.extent_rows(field, step)
                 rows["values"] = f"unconverted, {text.value_range(field, source, step)}"
             return text.section(source.var or str(field.name), rows)
-        except TpdlError as error:
-            if "`units:`" not in str(error):
-                raise
+        except UnitsError:
+            continue
     return text.section(source.var or "values", rows)

@@ -110,22 +110,27 @@ def _area_rows(fields: Fields, aligned: Aligned | None) -> text.Rows:
 
 
 def _station_rows(data: DataFile, fields: Fields, area: Region | None) -> text.Rows:
+    """What the tables share. Only here, against an area, can swapped positions show."""
+    grid = next((field for field in fields.values() if "lat" in field.dims), None)
+    bounds = area or (None if grid is None else Grid.of(grid).bounds)
     tables = [field for field in fields.values() if "station" in field.dims]
-    if not tables:
+    if tables:
+        ids = (table.indexes["station"][table.notnull().any("time").values] for table in tables)
+        shared = reduce(pd.Index.intersection, ids)
+        places = tables[0]["station"].sel(station=shared).to_dataframe()
+        line = f"{len(places):,} with values in every table"
+    elif data.stations:
+        with text.collected_notes():  # shown with the list
+            places = gauges.read_stations(data.stations)
+        line = f"{len(places):,} in the list"
+    else:
         return {}
-    with_values = (table.indexes["station"][table.notnull().any("time").values] for table in tables)
-    shared = reduce(pd.Index.intersection, with_values)
-    line = f"{len(shared):,} with values in every table"
-    if area and len(shared) and "lat" in tables[0].coords:
-        places = tables[0].sel(station=shared)
-        lat, lon = places["lat"].values, places["lon"].values
-        listed = data.stations or next(iter((data.gauges or data.predictors).values()))
-        gauges.check_overlap(list(lat), list(lon), area, text.files_of(listed))
-        west, south, east, north = area
-        inside = (
-            (lat >= south) & (lat <= north) & ((lon - west) % 360 <= ((east - west) % 360 or 360))
+    if bounds and len(places) and "lat" in places:
+        listed = text.files_of(
+            data.stations or next(iter((data.gauges or data.predictors).values()))
         )
-        line += f", of which {inside.sum():,} lie in the output's area"
+        inside = gauges.check_overlap(list(places["lat"]), list(places["lon"]), bounds, listed)
+        line += f", of which {inside:,} lie in the {'output' if area else 'predictor'}'s area"
     return {"stations": line}
 
 

@@ -256,7 +256,7 @@ def test_misspelt_names_get_a_suggestion(read):
     with pytest.raises(TpdlError, match="Did you mean 'decimal'"):
         read(LONG, decimals=",")
     with pytest.raises(TpdlError, match="Did you mean 'ghcn'"):
-        read(LONG, product="ghcnd")
+        read(LONG, product="ghnc")
 
 
 def test_what_inspect_asks(write):

@@ -63,7 +63,16 @@ def test_ghcn(write, caplog, text):
     chosen = open_gauges(path, "prcp", keep_flags=["failed", "presumed"], drop_flags="synoptic")
     assert_values(chosen, [12.5, 0, 0, 900, NAN, NAN])
     with pytest.raises(TpdlError, match=r"holds PRCP in 0\.1 mm"):
-        open_gauges(path, "PRCP", units="mm/day")
+        open_gauges(path, "PRCP", units="inch")
+    assert_values(open_gauges(path, "precip", product="GHCN-Daily", units="mm/day"), GHCN_RAIN)
+    assert "as this format defines" in caplog.text
+
+
+def test_tenths_that_were_converted_by_hand_are_not_converted_again(write):
+    path = write("STAID,SOUID,DATE,RR,Q_RR\n1,3,20200101,2.5,0\n1,3,20200102,4,0\n")
+    with pytest.raises(TpdlError, match="converted by hand"):
+        open_gauges(path, "RR", units="mm")
+    assert_values(open_gauges(path, "RR", units="mm", product="table"), [2.5, 4])
 
 
 def test_ghcn_elements(write):
@@ -158,8 +167,9 @@ def test_cma(write, tmp_path, caplog):
     assert_allclose([cold.item(), cold.elevation.item()], [-9.9, -48.7], rtol=1e-6)
     assert list(read_stations(Source(path=tmp_path / "cma")).index) == ["51573", "55591"]
     with pytest.raises(TpdlError, match="which element"):
-        open_gauges(write(rows, "renamed.txt"), "PRE")
-    assert_values(open_gauges(tmp_path / "renamed.txt", "PRE", product="cma"), CMA_RAIN)
+        open_gauges(write(rows, "renamed.txt"), "prcp")
+    assert_values(open_gauges(tmp_path / "renamed.txt", "PRE"), CMA_RAIN)
+    assert_values(open_gauges(tmp_path / "renamed.txt", "prcp", product="cma"), CMA_RAIN)
     with pytest.raises(TpdlError, match="truncated"):
         open_gauges(write(rows[:-9], name.format("PRE-13011")), "PRE")
 

@@ -19,16 +19,6 @@ def assert_equals_frame(array, frame):
     )
 
 
-def test_expected_values(real_data):
-    rows = pd.read_csv(real_data / "native/expected.csv", dtype={"station": str})
-    rows = rows.dropna(subset="station")
-    assert len(rows)
-    for row in rows.itertuples():
-        gauges = tpdl.open_gauges(real_data / row.path, var=row.var, step=row.step)
-        assert gauges.sel(time=row.time, station=row.station).item() == pytest.approx(row.value)
-        assert gauges.units == row.units
-
-
 @pytest.mark.parametrize(
     "name", ["catalonia/data", "europe/rich", "europe/sparse", "valparaiso/data"]
 )

@@ -202,3 +202,11 @@ def test_wrong_units(read, name, units, values, message):
 def test_a_stray_impossible_value_is_masked_and_counted(read, caplog):
     assert read(table([1] * 200 + [5000])).count() == 200
     assert "masked 1 value outside the possible 0 to 2500 mm/day" in caplog.text
+
+
+def test_hourly_rain_in_mm_per_day_is_a_rate_and_says_so(read, caplog):
+    text = "time,A\n" + "".join(f"2020-01-01 {hour:02d}:00,0.5\n" for hour in range(24))
+    assert read(text).item() == read(text, units="mm/h").item() == 12
+    assert "as rates" not in caplog.text
+    assert read(text, units="mm/day").item() == 0.5
+    assert "averaged 24 values as rates" in caplog.text

@@ -183,3 +183,13 @@ def test_daily_stamps_at_local_midnight_keep_their_date(grid_of, save):
     assert open_grid(save(data)).time[0] == np.datetime64("2020-01-01")
     data.time.attrs["units"] = "hours since 2020-01-01 00:00:00 +08:00"
     assert open_grid(save(data)).time[0] == np.datetime64("2019-12-31T16:00")
+
+
+def test_a_short_record_with_gaps_has_the_step_asked_for(write, caplog):
+    days = open_grid(write(2, ["2020-01-01", "2020-01-03", "2020-01-07"], units="mm"), step="day")
+    assert days[:, 0, 0].values.tolist() == [2, 2, 2]
+    assert "no two steps adjoin" in caplog.text
+    months = open_grid(write(62, ["2020-01-01", "2020-03-01"], units="mm"), step="month")
+    assert months[:, 0, 0].values.tolist() == [2, 2]
+    with pytest.raises(TpdlError, match="2 days apart"):
+        open_grid(write(2, pd.date_range("2020", periods=9, freq="2D"), units="mm"), step="day")

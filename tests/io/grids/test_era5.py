@@ -116,3 +116,27 @@ def test_era5_on_one_pressure_level_is_not_the_surface(grid_of, save):
     assert "quantity" not in open_grid(path, "t").attrs
     assert "quantity" not in open_grid(path, "z").attrs
     np.testing.assert_allclose(series(open_grid(path, "z")) * 9.80665, [14000, 14500, 15000])
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_one_day_of_era5_land_is_refused_although_it_shows_no_reset(write, first):
+    cells = {"lat": [30.0, 30.1], "lon": [90.0, 90.1]}
+    running = np.arange(first, 25) * 1e-4
+    path = write(running, HOURS[first:25], var="tp", units="m", **cells)
+    with pytest.raises(TpdlError, match="product: era5-land"):
+        open_grid(path, "tp", "day")
+    np.testing.assert_allclose(open_grid(path, "tp", "day", product="era5-land")[-1], 2.4, 1e-6)
+    np.testing.assert_allclose(open_grid(path, "tp", "day", product="era5"), 30, 1e-6)
+
+
+@pytest.mark.parametrize(("var", "units"), [("tp", "m"), ("ssrd", "J m**-2")])
+def test_every_sixth_hour_is_refused_without_ecmwf_attributes_too(write, var, units):
+    with pytest.raises(TpdlError, match="single hours"):
+        open_grid(write(1e-3, HOURS[::6], var=var, units=units), var, "day")
+
+
+@pytest.mark.parametrize("units", ["m**2 s**-2", "m2 s-2", "m^2/s^2"])
+def test_geopotential_is_height_without_ecmwf_attributes_too(write, units):
+    height = open_grid(write(9806.65, HOURS[:1], var="z", units=units), "z", "day")
+    assert (height.dims, height.units) == (("lat", "lon"), "m")
+    np.testing.assert_allclose(height, 1000)

@@ -120,8 +120,14 @@ def test_files_that_hold_no_grid(grid_of, save, tmp_path):
     ):
         with pytest.raises(TpdlError, match=message):
             open_grid(save(broken))
-    with pytest.raises(TpdlError, match="folder"):
-        open_grid(tmp_path)
+
+
+def test_a_folder_stands_for_its_files(write, tmp_path):
+    (tmp_path / "2021").mkdir()
+    (tmp_path / "readme.txt").write_text("Daily rain")
+    write(1, ["2020-12-30", "2020-12-31"], "a.nc")
+    write(2, ["2021-01-01", "2021-01-02"], "2021/b.nc")
+    assert list(open_grid(tmp_path)[:, 0, 0].values) == [1, 1, 2, 2]
 
 
 def test_a_huge_grid_is_refused_unless_cropped(tmp_path):

@@ -45,3 +45,21 @@ def test_levels(grid_of, save):
         not in open_grid(save(data.assign_coords(height=((), 100, {"units": "m"})))).attrs
     )
     assert open_grid(save(data.assign_coords(height=((), 2, {"units": "m"})))).quantity == "temp"
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "expected"),
+    [
+        ("total_precipitation", {}, "prcp"),
+        ("precipitation_amount", {}, "prcp"),
+        ("daily_rain_mm", {}, "prcp"),
+        ("P", {"long_name": "Total precipitation", "units": "mm"}, "prcp"),
+        ("n", {"long_name": "precipitation", "units": "1"}, None),
+        ("cp", {"long_name": "Convective precipitation", "units": "mm"}, None),
+        ("pr_std", {"long_name": "precipitation", "units": "mm"}, None),
+        ("rain_days", {}, None),
+        ("precip_95", {}, None),
+    ],
+)
+def test_names_that_say_precipitation_and_nothing_else(name, attrs, expected):
+    assert quantity_of(name, attrs) == expected

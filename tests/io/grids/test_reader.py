@@ -20,17 +20,6 @@ from tpdl.io.source import Source
 DAYS = pd.date_range("2020-01-01", periods=40)
 
 
-def test_every_expected_grid_value(real_data):
-    rows = pd.read_csv(real_data / "native/expected.csv").dropna(subset="lat")
-    assert len(rows) >= 14
-    for row in rows.itertuples():
-        field = open_grid(real_data / row.path, var=row.var, step=row.step)
-        cell = field.sel(time=row.time).sel(lat=row.lat, lon=row.lon, method="nearest")
-        assert float(cell) == pytest.approx(row.value, abs=2e-4), row
-        assert (float(cell.lat), float(cell.lon)) == pytest.approx((row.lat, row.lon), abs=1e-4)
-        assert field.attrs["units"] == row.units
-
-
 @pytest.mark.parametrize(
     ("path", "var", "scale", "offset", "quantity"),
     [

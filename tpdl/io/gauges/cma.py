@@ -90,14 +90,17 @@ class Cma(Provider):
     def _kind(self) -> str:
         if match := re.search(r"-([A-Z]{3})-\d{5}", self.file.path.name.upper()):
             return match[1]
-        kind = (self.source.var or "")[:3].upper()
-        if kind not in _KINDS or self.source.product != self.product:
-            raise TpdlError(
-                f"{self._where}: looks like CMA daily text, but its name does not say which "
-                "element it holds. Restore a name like SURF_CLI_CHN_MUL_DAY-PRE-13011-201801.TXT, "
-                f"or set `product: cma` and `var:` to one of {', '.join(_KINDS)}."
-            )
-        return kind
+        var = self.source.var or ""
+        quantity = quantity_of(var) if var else self.source.quantity
+        for kind, variables in _KINDS.items():
+            holds = quantity and any(quantity == own for _, own in variables.values())
+            if var.upper() in variables or (holds and self.source.product == self.product):
+                return kind
+        raise TpdlError(
+            f"{self._where}: looks like CMA daily text, but its name does not say which element "
+            "it holds. Restore a name like SURF_CLI_CHN_MUL_DAY-PRE-13011-201801.TXT, or set "
+            f"`var:` to one of {', '.join(_KINDS)}."
+        )
 
 
 class CmaTable(Format):

@@ -18,6 +18,7 @@ from tpdl.io.gauges.stations import station_list
 from tpdl.io.gauges.table import Rows, Table
 from tpdl.io.source import Source
 from tpdl.io.text import open_text
+from tpdl.io.units import UnsettledUnitsError
 
 _ID = r"[A-Z]{2}[A-Z0-9][\w-]{8}"
 _LINE_WIDTH = 269
@@ -183,7 +184,7 @@ class GhcnWide(Provider):
         if not any(re.search(r'" +-?\d+"', line) for line in self.file.lines):
             whole = not (records.value % 1 > 0).any()
             if not self.source.units and not (self.source.product and whole):
-                raise TpdlError(
+                raise UnsettledUnitsError(
                     f"{table.where}: does not state its units. Orders from Climate Data Online "
                     "hold mm and degC or inch and degF, while the GHCN archive holds 0.1 mm and "
                     "0.1 degC. Set `units:` to the one that applies."

@@ -15,6 +15,7 @@ from tpdl.io.gauges.ghcn import GhcnDly, GhcnLong, GhcnStations, GhcnWide
 from tpdl.io.gauges.gsod import Gsod, OldGsod
 from tpdl.io.gauges.netcdf import StationNetcdf, holds_stations, is_netcdf
 from tpdl.io.gauges.sheets import is_workbook
+from tpdl.io.product_names import product_called
 from tpdl.io.source import Source
 from tpdl.io.text import is_text
 from tpdl.schema import suggest
@@ -38,12 +39,12 @@ _GRID_SUFFIXES = re.compile(
 
 def open_files(source: Source) -> Iterator[tuple[Format, str]]:
     """Each file of a source in its format, with the name by which the user knows the file."""
-    if isinstance(source.product, str):
-        source = source.model_copy(update={"product": source.product.lower()})
-    if source.product is not None and source.product not in PRODUCTS:
+    product = _product(source)
+    if source.product is not None and product is None:
         raise TpdlError(
             f"{source.path}: `product:` names no gauge format. " + suggest(source.product, PRODUCTS)
         )
+    source = source.model_copy(update={"product": product})
     files = list(_members(source))
     if not files:
         raise TpdlError(f"{source.path}: holds no data files. Check `path:`.")
@@ -59,15 +60,14 @@ def named(path: Path, name: str) -> Iterator[None]:
     try:
         yield
     except TpdlError as error:
-        raise TpdlError(str(error).replace(str(path), name)) from None
+        raise type(error)(str(error).replace(str(path), name)) from None
 
 
 def is_table(source: Source) -> bool:
     """Whether a source holds station series or a station list, rather than a grid."""
     if source.product is not None:
-        return isinstance(source.product, str) and source.product.lower() in PRODUCTS
-    first = source.files()[0]
-    if first.is_dir() and any((first / name).exists() for name in ("zarr.json", ".zgroup")):
+        return _product(source) is not None
+    if source.files()[0].is_dir():  # a Zarr store
         return False
     for path, name in _members(source):
         with named(path, name):
@@ -93,17 +93,21 @@ def list_variables(source: Source) -> list[str]:
     return list(names)
 
 
+def _product(source: Source) -> str | None:
+    return product_called(source.product, PRODUCTS) if isinstance(source.product, str) else None
+
+
 def _members(source: Source) -> Iterator[tuple[Path, str]]:
-    """The data files, with folders and archives opened and their documents left out."""
+    """The data files, with archives opened and their documents left out."""
     paths = source.files()
     for path in paths:
-        inside = sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
-        for file in inside:
-            members = unpack(file)
-            chosen = len(paths) == 1 and not path.is_dir() and len(members) == 1
-            for member in members:
-                if chosen or not _DOCUMENTS.fullmatch(member.name):
-                    yield member, str(file) if member == file else f"{file} ({member.name})"
+        if path.is_dir():
+            raise TpdlError(f"{path}: gauges are not read from Zarr. Save them as NetCDF or CSV.")
+        members = unpack(path)
+        chosen = len(paths) == len(members) == 1
+        for member in members:
+            if chosen or not _DOCUMENTS.fullmatch(member.name):
+                yield member, str(path) if member == path else f"{path} ({member.name})"
 
 
 def _recognise(file: File) -> Format:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from tpdl.errors import TpdlError
-from tpdl.io.datafile import parse_period
+from tpdl.io.datafile import Period, parse_period
 from tpdl.io.gauges import series, values
 from tpdl.io.gauges.calendars import (
     DAY,
@@ -33,7 +33,6 @@ from tpdl.schema import parse, suggest
 log = logging.getLogger(__name__)
 
 Paths = str | os.PathLike | Sequence[str | os.PathLike]
-Period = tuple[pd.Timestamp, pd.Timestamp]
 
 
 def open_gauges(

@@ -93,6 +93,8 @@ def choose(variables: Sequence[Variable], source: Source, where: str) -> int | N
     if not found:
         # A quantity's own name serves as well: `var: prcp` finds RR.
         quantity = source.var.lower() if source.var else source.quantity
+        if source.var and all(variable.fixed for variable in variables):
+            quantity = quantity_of(source.var) or quantity  # a provider has one of each
         stated = [variable.quantity or quantity_of(variable.name) for variable in variables]
         found = [i for i, other in enumerate(stated) if quantity and other == quantity]
         if not quantity:

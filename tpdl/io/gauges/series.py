@@ -142,6 +142,9 @@ def to_days(records: Records, meaning: Meaning, source: Source) -> None:
     value = reduce.reduceat(records.value, starts)  # NaN if any part is
     if reduce is np.add and meaning.conversion.per != "step":
         value /= count
+        if meaning.quantity == "prcp" and meaning.conversion.scale == 1:
+            note = "averaged {} as rates in mm/day (if each is an amount, set `units: mm`)"
+            records.notes[note] += len(records.value)
     value[~whole] = np.nan
     started = np.logical_or.reduceat(~np.isnan(records.value), starts)
     records.notes["left {} missing because the day is incomplete"] += int(

@@ -196,9 +196,10 @@ def match_ids(ids: Iterable[str], listed: pd.DataFrame, where: str) -> list[str]
 
 def check_overlap(
     lat: Sequence[float], lon: Sequence[float], bounds: Sequence[float], where: str
-) -> None:
-    """Refuse stations that miss `bounds` (west, south, east, north) or fit them only swapped.
+) -> int:
+    """Count the stations within `bounds` (west, south, east, north).
 
+    Stations that all miss them, or that fit them only swapped, are refused.
     West of 90 E a swap gives possible numbers, so only a region or a grid can reveal it.
     """
     west, south, east, north = bounds
@@ -220,3 +221,4 @@ def check_overlap(
             f"{where}: none of the {len(y)} stations lies within {area}. Check their positions, "
             "the signs of west and south, and `region:`."
         )
+    return inside(y, x)

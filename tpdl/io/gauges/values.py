@@ -10,11 +10,8 @@ from tpdl.errors import TpdlError
 from tpdl.io.gauges.names import quantity_of
 from tpdl.io.gauges.records import Records
 from tpdl.io.source import Source
-from tpdl.io.units import Conversion, conversion
+from tpdl.io.units import ROUNDING, Conversion, UnitsError, UnsettledUnitsError, conversion
 from tpdl.quantities import QUANTITIES
-
-ROUNDING = 0.05
-"""Rain between minus this and zero is a rounding error."""
 
 STRAY_SHARE = 0.01
 """Up to this share of values may be impossible and masked; more means that the units are wrong."""
@@ -82,8 +79,12 @@ def interpret(records: Records, source: Source) -> Meaning:
     """Settle the units and the quantity, from the user's keys and else from the file."""
     variable, where = records.variable, records.where
     units = source.units or variable.units
+    if _names_the_result(records, source):
+        note = f"as {variable.units}, as this format defines, although `units:` says {units}"
+        records.notes["read {} " + note] += int(np.isfinite(records.value).sum())
+        return interpret(records, source.model_copy(update={"units": None}))
     if not units:
-        raise TpdlError(
+        raise UnsettledUnitsError(
             f"{where}: does not state the units of '{variable.name}'. Set `units:`, for example "
             "to mm/day, mm, degC or hPa."
         )
@@ -99,6 +100,22 @@ def interpret(records: Records, source: Source) -> Meaning:
     return Meaning(quantity, units, change)
 
 
+def _names_the_result(records: Records, source: Source) -> bool:
+    """Whether `units:` gives tpdl's own units for a format in tenths that is still in tenths.
+
+    Values that had been converted by hand would have decimals.
+    """
+    variable = records.variable
+    if not (source.units and variable.fixed and str(variable.units).startswith("0.1 ")):
+        return False
+    given, own = (
+        conversion(str(units), variable.quantity, records.where)
+        for units in (source.units, variable.units)
+    )
+    is_result = (given.units, given.scale, given.offset) == (own.units, 1, 0)
+    return is_result and given.per in (None, "step") and not (records.value % 1 > 0).any()
+
+
 def _compare(records: Records, change: Conversion, quantity: str | None, source: Source) -> None:
     """A user may override what a header says, but not what a format defines."""
     variable = records.variable
@@ -109,7 +126,7 @@ def _compare(records: Records, change: Conversion, quantity: str | None, source:
     if np.isclose(own.scale, change.scale) and np.isclose(own.offset, change.offset):
         return
     if variable.fixed:
-        raise TpdlError(
+        raise UnitsError(
             f"{records.where}: this format holds {variable.name} in {variable.units}, which tpdl "
             f"converts itself, but `units:` says {source.units}. Leave out `units:` or, if the "
             "values were converted by hand, add `product: table`."
@@ -167,7 +184,7 @@ def screen(
     telling = valid - int((value == 0).sum())
     units, what = meaning.conversion.units, meaning.quantity or "this variable"
     if impossible.sum() > STRAY_SHARE * telling:
-        raise TpdlError(
+        raise UnitsError(
             f"{where}: {impossible.sum():,} of {valid:,} values are impossible for {what}, such as "
             f"{value[impossible][0]:.6g} {units} when read as {meaning.source_units} (possible: "
             f"{low:g} to {high:g}). Set `units:` to the true units, or add any code for no value "
@@ -176,7 +193,7 @@ def screen(
     notes[f"masked {{}} outside the possible {low:g} to {high:g} {units}"] += int(impossible.sum())
     value[impossible] = np.nan
     if meaning.quantity == "shum" and telling and np.nanmax(value) < 0.05:
-        raise TpdlError(
+        raise UnitsError(
             f"{where}: no specific humidity reaches 0.05 g/kg when read as {meaning.source_units}, "
             "which is impossible. Set `units:` to the true units, probably kg/kg."
         )

@@ -7,9 +7,9 @@ from typing import Any
 
 import dask.array
 import numpy as np
-import pandas as pd
 
 from tpdl.errors import TpdlError
+from tpdl.io.datafile import Period
 from tpdl.io.grids import clock
 from tpdl.io.grids.clock import DAY, HOUR
 from tpdl.io.grids.dating import MONTH, step_name, step_seconds
@@ -18,7 +18,6 @@ from tpdl.io.source import Step
 
 log = logging.getLogger(__name__)
 
-Period = tuple[pd.Timestamp, pd.Timestamp]
 
 _VALUES_AT_ONCE = 4_000_000
 _STEPS_IN_A_CHUNK = 64

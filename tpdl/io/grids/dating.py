@@ -130,7 +130,18 @@ def native_step(layers: Sequence[Layer], source: Source, step: Step | None) -> i
     gap = _rounded(int(np.diff(stamps).min())) if stamps.size > 1 else None
     if _per_month(layers[0], source) and (gap is None or gap > MONTH):
         return MONTH
+    if step and _skips_single_steps(stamps, step):
+        log.warning("%s: no two steps adjoin, but each is taken to be a %s", layers[0].where, step)
+        return step_seconds(step)
     return gap or _lone_step(layers[0], int(stamps[0]), step)
+
+
+def _skips_single_steps(stamps: np.ndarray, step: Step) -> bool:
+    """Whether stamps two steps apart are a short record with gaps, rather than a longer step."""
+    gaps = np.diff(stamps) / step_seconds(step)
+    if not gaps.size or abs(gaps.min() - 2) > 0.1:
+        return False
+    return gaps.size < 3 or bool(np.median(gaps) > 2.5)
 
 
 def _own_step(layer: Layer) -> int | None:

@@ -21,7 +21,7 @@ from tpdl.io.grids.netcdf import NetcdfFile
 from tpdl.io.grids.products import identify
 from tpdl.io.grids.raster import RasterFile, open_raster
 from tpdl.io.grids.stores import open_store
-from tpdl.io.source import Source
+from tpdl.io.source import ZARR_MARKS, Source
 from tpdl.schema import suggest
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,6 @@ _MAGIC = {
     "GRIB": (b"GRIB",),
 }
 _SIDECAR = re.compile(r".*\.(xml|tfw|prj|ovr|hdr|ctl|md5|txt|pdf|html)|readme.*", re.IGNORECASE)
-_ZARR_MARKS = ("zarr.json", ".zgroup")
 
 
 @dataclass(frozen=True)
@@ -201,7 +200,7 @@ def _members(file: Path, source: Source) -> list[tuple[Path, str]]:
     members = [file] if file.suffix == ".gz" and in_place else unpack(file)
     if members == [file]:
         return [(file, str(file))]
-    if stores := [member.parent for member in members if member.name in _ZARR_MARKS]:
+    if stores := [member.parent for member in members if member.name in ZARR_MARKS]:
         return [(min(stores, key=lambda store: len(store.parts)), str(file))]
     members = [member for member in members if not _SIDECAR.fullmatch(member.name)] or members
     return [(member, f"{file} ({member.name})") for member in members]
@@ -228,10 +227,8 @@ def _open(path: Path, where: str, source: Source) -> Iterator[GridFile]:
 
 
 def _format(path: Path, where: str) -> str | None:
-    if path.is_dir():
-        if any((path / mark).exists() for mark in _ZARR_MARKS):
-            return "netcdf"
-        raise TpdlError(f"{where}: this is a folder. Name its files in `path:`, as in {path}/*.nc.")
+    if path.is_dir():  # a Zarr store
+        return "netcdf"
     try:
         with path.open("rb") as file:
             head = file.read(4)

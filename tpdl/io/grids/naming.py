@@ -12,7 +12,7 @@ from tpdl.quantities import QUANTITIES
 
 _NAMES = {
     "prcp": "pr tp precip precipitation prec pre pcp ppt rain rainfall rr prate prectot "
-    "prectotcorr precipitationcal total_precipitation",
+    "prectotcorr precipitationcal apcp",
     "temp": "tas t2m t2 2t tmp tair tmean tavg tave tg temperature air_temperature",
     "shum": "huss q2m qv2m qair sh2 2sh specific_humidity",
     "pres": "ps sp psfc psurf surface_pressure",
@@ -49,6 +49,7 @@ _NOT = {
 }
 # Names of a level or a statistic, which keep the standard name of the plain quantity.
 _NAME_OF_OTHER = re.compile(r"\d{2,4}m?$|_(std|sd|err|var)$|^(ta|hus|hur|ua|va)$")
+_PLAIN_WORDS = {"total", "amount", "sum", "rate", "hourly", "daily", "monthly", "mm"}
 
 
 def quantity_of(name: str, attrs: Mapping[str, Any], stated: str | None = None) -> str | None:
@@ -58,8 +59,13 @@ def quantity_of(name: str, attrs: Mapping[str, Any], stated: str | None = None) 
     name = name.lower()
     words = f"{name} {attrs.get('long_name', '')} {attrs.get('standard_name', '')}".lower()
     quantity = _BY_NAME.get(name)
+    if quantity is None and _says_rain(name):
+        quantity = "prcp"
     if quantity is None and not _NAME_OF_OTHER.search(name):
         quantity = _BY_STANDARD_NAME.get(str(attrs.get("standard_name")))
+        in_mm = str(attrs.get("units", "")).lower().startswith("mm")
+        if quantity is None and in_mm and _says_rain(str(attrs.get("long_name", ""))):
+            quantity = "prcp"
     if quantity is None or _SOMETHING_ELSE.search(words):
         return None
     if quantity in _NOT and _NOT[quantity].search(words):
@@ -78,3 +84,9 @@ def quantity_of(name: str, attrs: Mapping[str, Any], stated: str | None = None) 
 def quantity_called(name: str | None) -> str | None:
     """The quantity that `var:` asks for, when it is tpdl's or CF's name of one."""
     return name if name in QUANTITIES else _BY_STANDARD_NAME.get(name or "")
+
+
+def _says_rain(text: str) -> bool:
+    """True of "daily_rain_mm", but not of a part such as "convective precipitation"."""
+    words = [word for word in re.findall(r"[a-z\d]+", text.lower()) if word not in _PLAIN_WORDS]
+    return len(words) == 1 and _BY_NAME.get(words[0]) == "prcp"

@@ -12,6 +12,7 @@ import yaml
 
 from tpdl.errors import TpdlError
 from tpdl.io.product import Product, Variable
+from tpdl.io.product_names import product_called
 from tpdl.schema import suggest
 
 
@@ -75,13 +76,11 @@ def _entries() -> dict[str, dict[str, Any]]:
 
 
 def _spelt(name: str, file_name: str) -> str:
-    plain = {re.sub(r"[\W_]", "", known): known for known in _entries()}
-    try:
-        return plain[re.sub(r"[\W_]", "", name.lower())]
-    except KeyError:
-        raise TpdlError(
-            f"{file_name}: '{name}' is not a gridded `product:`. {suggest(name, _entries())}"
-        ) from None
+    if found := product_called(name, _entries()):
+        return found
+    raise TpdlError(
+        f"{file_name}: '{name}' is not a gridded `product:`. {suggest(name, _entries())}"
+    )
 
 
 def _recognise(

@@ -53,7 +53,7 @@ era5:
   signs:
     name: '^data_stream-'
     attributes: {GRIB_centre: ecmf, history: grib_to_netcdf}
-    units: {tp: '^m$', ssrd: '^J', strd: '^J', ssr: '^J'}
+    units: {tp: '^m$', ssrd: '^J', strd: '^J', ssr: '^J', z: '^m\W*2'}
   step: {'*stream-moda*': month}
   variables:
     tp: {quantity: prcp, accumulated: hour}

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from tpdl.errors import TpdlError
-from tpdl.io.datafile import parse_period
-from tpdl.io.grids.aggregate import Period, aggregate
+from tpdl.io.datafile import Period, parse_period
+from tpdl.io.grids.aggregate import aggregate
 from tpdl.io.grids.clock import DAY
 from tpdl.io.grids.dating import dated, native_step
 from tpdl.io.grids.dem import changes_with_time, mosaic
@@ -25,6 +25,7 @@ from tpdl.io.grids.view import Region, check_region, shared_views, view_of
 from tpdl.io.product import Product
 from tpdl.io.source import Source, Step
 from tpdl.io.table_keys import TableKeys
+from tpdl.io.units import UnitsError
 from tpdl.schema import parse
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ def open_grid(
     """Open gridded files lazily, as `(time, lat, lon)` in tpdl's units.
 
     Args:
-        path: A file, a glob, or a list of them.
+        path: A file, a folder, a glob, or a list of them.
         var: A variable of the files, or a quantity such as "prcp", "wind" or "shum".
         step: "day" or "month". Finer steps are averaged, and an incomplete one is NaN. None keeps
             the files' own step, even if that is an hour.
@@ -154,7 +155,7 @@ def _derived(
             f"only {', '.join(found.ingredients)}. Add the others to `path:`, or correct `var:`."
         )
     if source.units:
-        raise TpdlError(
+        raise UnitsError(
             f"{source.path}: {quantity} is derived from several variables, so `units:` does not "
             "apply. Remove it; missing units go in `product: {variables: {NAME: {units: ...}}}`."
         )

@@ -10,7 +10,7 @@ from tpdl.io.grids.clock import DAY, HOUR
 from tpdl.io.grids.dating import MONTH, step_name
 from tpdl.io.grids.layer import Layer
 from tpdl.io.grids.timeline import Timeline
-from tpdl.io.units import Conversion, conversion
+from tpdl.io.units import Conversion, UnsettledUnitsError, conversion
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def scaling_of(layer: Layer, units: str | None, quantity: str | None, step: int 
     if quantity is None and layer.name == "z" and layer.match.name.startswith("era5"):
         found = conversion(stated, "elevation", where)  # geopotential aloft, to its height
     if found.per == "step" and step is None:
-        raise TpdlError(
+        raise UnsettledUnitsError(
             f"{where}: '{stated}' is an amount, but nothing says over how long. Give `units:` as "
             "a rate such as mm/day, or the length of a step with `product: {step: day}`."
         )
@@ -74,6 +74,8 @@ def _ecmwf_period(layer: Layer, stated: str, step: int, where: str) -> int | Non
     summed = marked("daily-sum", "daysum", "monsum", "time: sum")
     averaged = marked("daily-mean", "daymean", "dayavg")
     reworked = stated != "m" and not stated.startswith("J")
+    # Days with none of ECMWF's attributes are a user's sums; every third hour is a plain download.
+    bare_days = step == DAY and not layer.match.certain
     if step == MONTH:
         if marked("monsum", "time: sum"):
             return None
@@ -83,10 +85,9 @@ def _ecmwf_period(layer: Layer, stated: str, step: int, where: str) -> int | Non
     elif layer.variable.accumulated == "day":
         if not (summed or averaged):
             return None
-    # A `tp` with none of ECMWF's attributes, or no longer in metres, is an amount per step.
-    elif step == HOUR or (not averaged and (summed or reworked or not layer.match.certain)):
+    elif step == HOUR or (not averaged and (summed or reworked or bare_days)):
         return None
-    raise TpdlError(
+    raise UnsettledUnitsError(
         f"{where}: ERA5 gives amounts for single hours, but the step here is '{step_name(step)}', "
         f"so '{stated}' may be per hour, per day or per step. Use all 24 hours, or give `units:` "
         f"as a rate such as '{stated}/hr' or '{stated}/day'. For ERA5-Land's running totals set "

@@ -10,12 +10,10 @@ import numpy as np
 from tpdl.errors import TpdlError
 from tpdl.io.grids.clock import DAY, HOUR
 from tpdl.io.grids.layer import Layer, equals_any
+from tpdl.io.units import UnitsError
 from tpdl.quantities import QUANTITIES
 
 log = logging.getLogger(__name__)
-
-ROUNDING = 0.05
-"""How far below zero rounding may take a value: mm in a step for rain, else tpdl's units."""
 
 _USUAL_CODES = (-9999, -9999.9, -99999, -32767, -32768)
 _SMALL_CODES = (-99, -99.9, -999, -999.9)
@@ -87,7 +85,7 @@ def check_bounds(
         high *= np.sqrt(DAY / (step or HOUR))
     least, most = _range(values)
     if least < low or most > high * 1.0001:
-        raise TpdlError(
+        raise UnitsError(
             f"{blame} gives {least if least < low else most:.6g} {units}, which is impossible "
             f"({low:g} to {high:.4g}). If the units are wrong, set `units:` to the true ones; if "
             "that is a code for missing, list the stored value in `missing:`."
@@ -98,7 +96,7 @@ def check_not_tiny(values: np.ndarray, quantity: str | None, blame: str) -> None
     """Refuse kg/kg labelled g/kg and a fraction labelled per cent; doubt rain that is too light."""
     most = _range(values)[1]
     if 0 < most < _SUSPICIOUSLY_SMALL.get(quantity or "", 0):
-        raise TpdlError(
+        raise UnitsError(
             f"{blame} gives at most {most:.3g} {QUANTITIES[quantity or ''].units}, which is far "
             "too dry. Set `units:` to the true units, or to the same ones if they are right."
         )
@@ -106,17 +104,23 @@ def check_not_tiny(values: np.ndarray, quantity: str | None, blame: str) -> None
         log.warning("%s gives at most %.2g mm/day in a sample; check its units", blame, most)
 
 
-def check_not_running(values: np.ndarray, stamps: np.ndarray, layer: Layer, noise: float) -> None:
-    """Refuse hourly amounts that only ever fall at 01 UTC: those are ERA5-Land's running totals."""
+def check_not_running(
+    values: np.ndarray, stamps: np.ndarray, layer: Layer, noise: float, *, needs_fall: bool
+) -> None:
+    """Refuse hourly amounts that only ever fall at 01 UTC: those are ERA5-Land's running totals.
+
+    Args:
+        needs_fall: Amounts that never fall at all are let pass.
+    """
     adjacent = np.diff(stamps) == HOUR
     change = np.diff(values, axis=0)[adjacent]
     at_reset = stamps[1:][adjacent] % DAY == HOUR
     rises, falls = (change > noise).any((1, 2)), (change < -noise).any((1, 2))
     if (~at_reset).sum() < 20 or falls[~at_reset].any() or not rises[~at_reset].any():
         return
-    if falls[at_reset].any():
+    if falls[at_reset].any() or not needs_fall:
         raise TpdlError(
-            f"{layer.where}: '{layer.name}' grows through each day and falls only at 01 UTC, like "
+            f"{layer.where}: '{layer.name}' never falls from 01 UTC to the end of a day, like "
             "the running totals of ERA5-Land. Set `product: era5-land`, or `product: era5` if "
             "these are amounts for single hours."
         )

@@ -15,6 +15,7 @@ from tpdl.io.grids.scaling import Scaling, scaling_of
 from tpdl.io.grids.timeline import Timeline, is_running, lay_out
 from tpdl.io.grids.view import View
 from tpdl.io.source import Source
+from tpdl.io.units import ROUNDING
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +125,13 @@ class FileSeries:
             values, codes = self._raw(self.places.now[rows])
         if self._may_be_running:
             noise = 2 * precision.max() + 1e-9
-            screen.check_not_running(values, timeline.stamp, self.layers[owners[0]], noise)
+            screen.check_not_running(
+                values,
+                timeline.stamp,
+                self.layers[owners[0]],
+                noise,
+                needs_fall=not self._is_one_land_day,
+            )
         negatives = np.zeros(len(rows), int)
         for part in _runs(np.diff(owners) != 0):
             owner, block = owners[part.start], values[part]
@@ -200,10 +207,17 @@ class FileSeries:
         return hourly and amounts and first.variable.accumulated == "hour" and not first.match.named
 
     @property
+    def _is_one_land_day(self) -> bool:
+        """Whether the cells are ERA5-Land's, in a record too short to show its daily reset."""
+        spacing = np.concatenate([np.diff(self.view.lat), np.diff(self.view.lon)])
+        on_land_grid = spacing.size > 0 and np.allclose(spacing, 0.1, atol=1e-3)
+        return on_land_grid and self.timeline.stamp.size <= 48
+
+    @property
     def _rounding(self) -> float:
         if self.quantity == "prcp":
-            return screen.ROUNDING * max(1, DAY / (self.timeline.step or DAY))
-        return 5.0 if self.quantity == "srad" else screen.ROUNDING
+            return ROUNDING * max(1, DAY / (self.timeline.step or DAY))
+        return 5.0 if self.quantity == "srad" else ROUNDING
 
     def _blame(self, owner: int) -> str:
         layer = self.layers[owner]
