@@ -6,6 +6,7 @@ tile: null
 width: null
 head_width: 16
 dropout: 0.1
+jitter: 0.3
 overlap: 0.5
 batch_size: 8
 lr: 0.002

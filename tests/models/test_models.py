@@ -167,7 +167,7 @@ def test_only_models_can_be_named(name):
 def test_a_step_on_a_pretend_gpu_mixes_no_devices(name):
     world = make_world(("prcp", "temp"), steps=4)
     model, gpu = fitted(world, name, conserve=True, tile=12), torch.device("cuda", 0)
-    learner = Learner(model.net, world.targets, [1.0, 1.0], 0, None)
+    learner = Learner(model.net, world.targets, [1.0, 1.0], 0, 0, None)
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         for module in model.net.modules():
             module._parameters = {

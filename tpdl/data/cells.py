@@ -1,5 +1,7 @@
 """How the cells of a coarse grid lie over the fine grid, as tensors."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
@@ -7,6 +9,11 @@ from torch import Tensor
 
 from tpdl.geo.grid import Grid, cell_edges
 from tpdl.geo.regrid import linear_weights
+
+# Smaller weights lead to subnormal floats, which CPUs multiply very slowly.
+_NEGLIGIBLE = 1e-7
+# The reach, in coarse cells, of the views of the weather that go beyond a tile.
+REGIONAL_SCALES = (2, 8)
 
 
 def membership(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
@@ -31,20 +38,27 @@ def spline_weights(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
     running_total = np.tri(coarse.size + 1, coarse.size, -1) * np.diff(edges)
     spline = CubicSpline(edges, running_total, bc_type="natural")
     weights = spline(fine.clip(edges[0], edges[-1]), 1)
-    # Tiny weights become subnormal floats, which CPUs multiply very slowly.
-    return np.where(np.abs(weights) < 1e-7, 0, weights)
+    return np.where(np.abs(weights) < _NEGLIGIBLE, 0, weights)
+
+
+def smoothing_weights(coarse: np.ndarray, fine: np.ndarray, cells: float) -> np.ndarray:
+    """`(fine, coarse)` weights of a Gaussian mean, whose deviation is `cells` coarse cells."""
+    index = np.arange(coarse.size)
+    kernel = np.exp(-0.5 * ((index[:, None] - index) / cells) ** 2)
+    return linear_weights(coarse, fine) @ np.where(kernel < _NEGLIGIBLE, 0, kernel)
 
 
 class Overlay:
     """Row and column matrices `(fine, coarse)` of each kind, on one device."""
 
     def __init__(self, coarse: Grid, fine: Grid, device: torch.device) -> None:
-        self.linear, self.spline, self.member = (
+        smoothings = (partial(smoothing_weights, cells=cells) for cells in REGIONAL_SCALES)
+        self.linear, self.spline, self.member, *self.regional = (
             tuple(
                 as_tensor(weights(own, wanted), device)
                 for own, wanted in ((coarse.lat, fine.lat), (coarse.lon, fine.lon))
             )
-            for weights in (linear_weights, spline_weights, membership)
+            for weights in (linear_weights, spline_weights, membership, *smoothings)
         )
 
 

@@ -1,7 +1,6 @@
 """Choosing the tiles to train and to validate on."""
 
 import itertools
-import os
 from collections.abc import Iterator
 
 import numpy as np
@@ -73,7 +72,6 @@ class TileSampler:
         ]
         rain = self.rain[step, near[0], near[1]].astype(np.float64)
         weight = rain.mean() / rain
-        weight = weight ** float(os.environ.get("GAMMA", 1))
         for chosen in rng.choice(step.size, (batches, batch_size), p=rain / rain.sum()):
             yield Windows(self.size, *(x[chosen].tolist() for x in (step, row, column, weight)))
 

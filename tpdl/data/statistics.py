@@ -34,6 +34,7 @@ class Statistics:
             to the reference; with no background, the reference's mean. NaN where nothing is known.
         error: For each target, the root mean square error that the correction leaves; never zero.
         normal: For each target, the reference's mean over all steps.
+        background: For each target that has one, the background's plain mean, on its own grid.
     """
 
     mean: dict[str, np.ndarray]
@@ -41,6 +42,7 @@ class Statistics:
     correction: dict[str, np.ndarray]
     error: dict[str, np.ndarray]
     normal: dict[str, np.ndarray]
+    background: dict[str, np.ndarray]
 
     def land(self) -> np.ndarray:
         """The cells `(lat, lon)` at which some target has a training value."""
@@ -61,17 +63,16 @@ class Statistics:
 def fit_statistics(data: Aligned, climatology: Climatology) -> Statistics:
     """Fit to every step of `data`, which must hold training steps alone."""
     monthly = climatology == "month" or (climatology == "auto" and _is_long(data.times))
-    statistics = Statistics({}, {}, {}, {}, {})
+    statistics = Statistics({}, {}, {}, {}, {}, {})
     for name, field in data.predictors.items():
-        sums = _Sums(monthly)
-        for slab in data.slabs():
-            values = np.log1p(field[slab].values) if is_skewed(field) else field[slab].values
-            sums.add(data.times[slab], np.isfinite(values), x=values)
-        means = sums.means()
+        means = _coarse_means(data, name, monthly, logarithm=is_skewed(field))
         statistics.mean[name] = means["x"].astype(np.float32)
         statistics.deviation[name] = _floored_root(means["xx"] - means["x"] ** 2, means["x"])
     for target in data.targets:
         _fit_delta(data, target, monthly, statistics)
+        if background := data.background(target):
+            means = _coarse_means(data, background, monthly, logarithm=False)
+            statistics.background[target] = means["x"].astype(np.float32)
     return statistics
 
 
@@ -96,6 +97,16 @@ def interpolated_background(data: Aligned, target: str) -> np.ndarray:
 def map_index(times: pd.DatetimeIndex, maps: int) -> np.ndarray:
     """Which of the `maps` maps, 12 or 1, holds for each step."""
     return (np.asarray(times.month) - 1) % maps
+
+
+def _coarse_means(
+    data: Aligned, name: str, monthly: bool, logarithm: bool
+) -> dict[str, np.ndarray]:
+    sums = _Sums(monthly)
+    for slab in data.slabs():
+        values = data.predictors[name].values[slab]
+        sums.add(data.times[slab], np.isfinite(values), x=np.log1p(values) if logarithm else values)
+    return sums.means()
 
 
 def _fit_delta(data: Aligned, target: str, monthly: bool, statistics: Statistics) -> None:

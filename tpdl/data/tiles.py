@@ -1,7 +1,7 @@
 """Cutting batches of tiles on the device: cropping, upsampling and normalising."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -42,7 +42,7 @@ class Tiles:
     Attributes:
         inputs: `(b, c, h, w)`, normalised.
         first_guess: `(b, k, h, w)`, the delta baseline in physical units.
-        error: `(b, k, h, w)`, the usual size of that baseline's error.
+        levers: For each target `(b, j, h, w)`, fields that the network may add to the baseline.
         valid: `(b, k, h, w)`, where a prediction can be made.
         cells: By target position, the background's cells, where their means are to be kept.
         reference: `(b, k, h, w)`, when training.
@@ -51,7 +51,7 @@ class Tiles:
 
     inputs: Tensor
     first_guess: Tensor
-    error: Tensor
+    levers: list[Tensor]
     valid: Tensor
     cells: dict[int, CoarseCells]
     reference: Tensor | None = None
@@ -74,6 +74,7 @@ class Tiler:
             {name: as_tensor(maps[name], device) for name in data.predictors}
             for maps in (statistics.mean, statistics.deviation)
         )
+        self.usual = {t: as_tensor(maps, device) for t, maps in statistics.background.items()}
         self.overlays = {
             name: Overlay(Grid.of(field), data.grid, device)
             for name, field in data.predictors.items()
@@ -109,55 +110,76 @@ class Tiler:
         correction = _crop(self.correction, windows, maps)
         error = _crop(self.error, windows, maps)
         channels = [self._anomaly(name, windows, maps) for name in self.coarse]
-        guesses, cells, whole = [], {}, []
+        guesses, levers, cells = [], [], {}
         for k, target in enumerate(self.data.targets):
             name = self.data.background(target)
-            if name is None:
-                guesses.append(correction[:, k])
-                continue
-            coarse = _pick(self.coarse[name], windows.steps)
-            background = _interpolate(coarse, self.overlays[name].linear, windows)
-            rows, columns = _crop_axes(self.overlays[name].spline, windows)
-            detail = rows @ _fill_gaps(coarse) @ columns.mT - background
-            if uses_ratio(self.data, target):
-                guesses.append(background * correction[:, k])
-                channels += [background.log1p(), 3 * (detail / (background + _LIGHT_RAIN)).tanh()]
-            else:
-                guesses.append(background + correction[:, k])
-                channels.append((detail / error[:, k] / 3).tanh())
-            if conserve:
-                rows, columns = _crop_axes(self.overlays[name].member, windows)
-                cells[k] = CoarseCells(coarse, rows, columns, _crop(self.area, windows))
-                whole.append((k, self._in_whole_cell(name, rows, columns)))
+            guess, own_levers = correction[:, k], [error[:, k]]
+            if name is not None:
+                guess, departures, own_channels = self._from_background(
+                    target, name, windows, maps, correction[:, k], error[:, k]
+                )
+                own_levers += departures
+                channels += own_channels
+                if conserve:
+                    rows, columns = _crop_axes(self.overlays[name].member, windows)
+                    means = _pick(self.coarse[name], windows.steps)
+                    cells[k] = CoarseCells(means, rows, columns, _crop(self.area, windows))
+            guesses.append(guess)
+            levers.append(torch.stack(own_levers, dim=1).nan_to_num())
 
         first_guess = torch.stack(guesses, dim=1)
-        valid = first_guess.isfinite()
-        season = repeat(_pick(self.season, windows.steps), "b c -> b c h w", h=height, w=width)
         inputs = [
             torch.stack(channels, dim=1).nan_to_num(),
             _crop(self.statics, windows),
             _crop(self.seasonal, windows, maps),
-            season,
+            repeat(_pick(self.season, windows.steps), "b c -> b c h w", h=height, w=width),
         ]
-        reference = scored = None
-        if self.reference:
-            crops = [_crop(field, windows, windows.steps) for field in self.reference]
-            reference = torch.stack(crops, dim=1).to(self.device)
-            scored = (valid & reference.isfinite()).float()
-            for k, inside in whole:
-                scored[:, k] *= inside
-            if windows.weights:
-                scored *= torch.tensor(windows.weights).to(self.device)[:, None, None, None]
-            reference = reference.nan_to_num()
-        return Tiles(
-            torch.cat(inputs, dim=1),
-            first_guess.nan_to_num(),
-            error,
-            valid,
-            cells,
-            reference,
-            scored,
-        )
+        valid = first_guess.isfinite()
+        tiles = Tiles(torch.cat(inputs, dim=1), first_guess.nan_to_num(), levers, valid, cells)
+        return self._with_reference(tiles, windows) if self.reference else tiles
+
+    def _from_background(
+        self,
+        target: str,
+        name: str,
+        windows: Windows,
+        maps: list[int],
+        correction: Tensor,
+        error: Tensor,
+    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """The delta baseline, further levers and further inputs, each `(b, h, w)`.
+
+        The levers are the background's anomaly here and over wider regions, and the detail that
+        bilinear interpolation flattens. With them a network can trust a noisy product less, or
+        sharpen a good one, by weights that hardly vary.
+        """
+        overlay, coarse = self.overlays[name], _pick(self.coarse[name], windows.steps)
+        background = _interpolate(coarse, overlay.linear, windows)
+        rows, columns = _crop_axes(overlay.spline, windows)
+        detail = rows @ _fill_gaps(coarse) @ columns.mT - background
+        anomaly = coarse - _pick(self.usual[target], maps)
+        views = (overlay.linear, *overlay.regional)
+        levers = [detail, *(_interpolate(anomaly, view, windows) for view in views)]
+        if uses_ratio(self.data, target):
+            guess, levers = background * correction, [lever * correction for lever in levers]
+            channels = [background.log1p(), 3 * (detail / (background + _LIGHT_RAIN)).tanh()]
+        else:
+            guess, channels = background + correction, [(detail / error / 3).tanh()]
+        for regional in levers[2:]:
+            z = regional / error / 2
+            channels.append(z.abs().log1p().copysign(z))
+        return guess, levers, channels
+
+    def _with_reference(self, tiles: Tiles, windows: Windows) -> Tiles:
+        crops = [_crop(field, windows, windows.steps) for field in self.reference]
+        reference = torch.stack(crops, dim=1).to(self.device)
+        scored = (tiles.valid & reference.isfinite()).float()
+        for k, cells in tiles.cells.items():
+            name = self.data.background(self.data.targets[k])
+            scored[:, k] *= _in_whole_cell(cells, self.overlays[str(name)])
+        if windows.weights:
+            scored *= torch.tensor(windows.weights).to(self.device)[:, None, None, None]
+        return replace(tiles, reference=reference.nan_to_num(), scored=scored)
 
     def _anomaly(self, name: str, windows: Windows, maps: list[int]) -> Tensor:
         coarse = _pick(self.coarse[name], windows.steps)
@@ -166,13 +188,14 @@ class Tiler:
         z = (coarse - _pick(self.mean[name], maps)) / _pick(self.deviation[name], maps)
         return _interpolate(z.clamp(-_MAX_Z, _MAX_Z), self.overlays[name].linear, windows)
 
-    def _in_whole_cell(self, name: str, rows: Tensor, columns: Tensor) -> Tensor:
-        """Zero under a coarse cell that the tile cuts: its mean says little of that part."""
-        cut_rows, cut_columns = (
-            (part @ (part.sum(1) < full.sum(0)).float()[..., None])[..., 0]
-            for part, full in zip((rows, columns), self.overlays[name].member, strict=True)
-        )
-        return (1 - cut_rows)[:, :, None] * (1 - cut_columns)[:, None, :]
+
+def _in_whole_cell(cells: CoarseCells, overlay: Overlay) -> Tensor:
+    """Zero under a coarse cell that the tile cuts: its mean says little of that part."""
+    cut_rows, cut_columns = (
+        (part @ (part.sum(1) < full.sum(0)).float()[..., None])[..., 0]
+        for part, full in zip((cells.rows, cells.columns), overlay.member, strict=True)
+    )
+    return (1 - cut_rows)[:, :, None] * (1 - cut_columns)[:, None, :]
 
 
 def _pick(values: Tensor, positions: list[int]) -> Tensor:

@@ -12,26 +12,26 @@ from tpdl.quantities import QUANTITIES
 _MAX_LOG_FACTOR = 3.0
 
 
-def output_channels(targets: Sequence[str]) -> int:
-    """A shift for each target, then a log factor for each multiplicative one."""
-    return len(targets) + sum(QUANTITIES[target].multiplicative for target in targets)
+def output_channels(tiles: Tiles, targets: Sequence[str]) -> list[int]:
+    """For each target: a weight for each lever, and a log factor if it is multiplicative."""
+    pairs = zip(tiles.levers, targets, strict=True)
+    return [levers.shape[1] + QUANTITIES[target].multiplicative for levers, target in pairs]
 
 
 def corrected(net: nn.Module, tiles: Tiles, targets: Sequence[str]) -> Tensor:
     """Targets `(b, k, h, w)` in physical units, before bounds and conservation.
 
-    A factor suits rain, whose error grows with its amount; the shift lets it rain where the
+    A factor suits rain, whose error grows with its amount; the levers let it rain where the
     background is dry. An output of zero leaves the baseline as it is.
     """
-    output = net(tiles.inputs)
-    log_factors = iter(output[:, len(targets) :].unbind(1))
+    outputs = net(tiles.inputs).split(output_channels(tiles, targets), dim=1)
     fields = []
-    with torch.autocast(output.device.type, enabled=False):
-        for k, target in enumerate(targets):
-            field = tiles.first_guess[:, k]
+    with torch.autocast(tiles.inputs.device.type, enabled=False):
+        for k, (target, output) in enumerate(zip(targets, outputs, strict=True)):
+            field, weights = tiles.first_guess[:, k], list(output.unbind(1))
             if QUANTITIES[target].multiplicative:
-                field = (
-                    field * (_MAX_LOG_FACTOR * (next(log_factors) / _MAX_LOG_FACTOR).tanh()).exp()
-                )
-            fields.append(field + tiles.error[:, k] * output[:, k])
+                field = field * (_MAX_LOG_FACTOR * (weights.pop() / _MAX_LOG_FACTOR).tanh()).exp()
+            for weight, lever in zip(weights, tiles.levers[k].unbind(1), strict=True):
+                field = field + weight * lever
+            fields.append(field)
     return torch.stack(fields, dim=1)

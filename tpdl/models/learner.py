@@ -13,9 +13,12 @@ from tpdl.data.tiles import Tiles
 from tpdl.models.correction import corrected
 from tpdl.models.physical import never_negative
 from tpdl.nets.conservation import conserve
+from tpdl.nets.downscaler import Downscaler
 
 # Looking at the loss makes the host wait for the device, so it is done only now and then.
 _CHECK_EVERY = 20
+# Nothing can be learnt by heart at first, so the jitter grows over this many passes.
+_JITTER_PASSES = 10
 
 
 class Learner(pl.LightningModule):
@@ -33,10 +36,11 @@ class Learner(pl.LightningModule):
 
     def __init__(
         self,
-        net: nn.Module,
+        net: Downscaler,
         targets: Sequence[str],
         error_scales: Sequence[float],
         weight_decay: float,
+        jitter: float,
         patience: int | None,
     ) -> None:
         super().__init__()
@@ -44,7 +48,7 @@ class Learner(pl.LightningModule):
         self.average = copy.deepcopy(net).requires_grad_(False).eval()
         self.best = copy.deepcopy(self.average)
         self.targets, self.error_scales = targets, error_scales
-        self.weight_decay, self.patience = weight_decay, patience
+        self.weight_decay, self.jitter, self.patience = weight_decay, jitter, patience
         self.register_buffer("healthy", torch.tensor(True))
         self.record: dict[str, Any] = {"steps": 0, "best_step": 0, "validation_loss": []}
         self.validation_sums: list[Tensor] = []
@@ -76,6 +80,8 @@ class Learner(pl.LightningModule):
         return torch.stack(losses).mean()
 
     def training_step(self, tiles: Tiles, index: int) -> Tensor:
+        passes = self.global_step / self.trainer.datamodule.batches_per_pass  # type: ignore[attr-defined]
+        self.net.jitter = self.jitter * min(1, passes / _JITTER_PASSES)
         loss = self.squared_error(self.net, tiles)
         self.healthy &= loss.isfinite()
         self.log("training_loss", loss, batch_size=len(tiles.inputs))

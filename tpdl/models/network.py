@@ -40,6 +40,7 @@ class NetworkSettings(DeltaSettings):
     depth: int = Field(3, ge=1)
     head_width: int = Field(16, ge=1)
     dropout: float = Field(0.1, ge=0, lt=1)
+    jitter: float = Field(0.3, ge=0)
     overlap: float = Field(0.5, ge=0, lt=1)
     batch_size: int = Field(8, ge=1)
     lr: float = Field(2e-3, ge=0)
@@ -70,7 +71,7 @@ class Network(Delta):
             "tile": size,
             "shape": {
                 "inputs": probe.inputs.shape[1],
-                "outputs": output_channels(data.targets),
+                "outputs": sum(output_channels(probe, data.targets)),
                 "patch": patch,
                 "width": settings.width or sizing.trunk_width(data, patch),
                 "head_width": settings.head_width,
@@ -88,7 +89,12 @@ class Network(Delta):
         torch.manual_seed(training.seed)
         scales = [self._typical_error(target) for target in data.targets]
         learner = Learner(
-            self._build(), data.targets, scales, settings.weight_decay, settings.patience
+            self._build(),
+            data.targets,
+            scales,
+            settings.weight_decay,
+            settings.jitter,
+            settings.patience,
         )
         trainer = training.trainer(
             [CosineSchedule(settings.lr)], sizing.training_steps(tiles.batches_per_pass)

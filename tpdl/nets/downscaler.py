@@ -34,13 +34,17 @@ class Downscaler(nn.Module):
     The trunk works on one token a patch. Its result is interpolated, never unfolded patch by
     patch, so that no checkerboard can form. There it scales and shifts features of the fine inputs:
     the weather decides how much each slope and valley matters today.
+
+    Attributes:
+        jitter: In training, the trunk sees each input of each tile shifted by noise of this size.
+            That keeps it from recognising a step and reciting its reference.
     """
 
     def __init__(
         self, trunk: nn.Module, inputs: int, outputs: int, patch: int, width: int, head_width: int
     ) -> None:
         super().__init__()
-        self.patch = patch
+        self.patch, self.jitter = patch, 0.0
         self.embed = nn.Conv2d(inputs, width, patch, stride=patch)
         self.trunk = trunk
         self.gain = nn.Conv2d(width, head_width, 1)
@@ -57,7 +61,12 @@ class Downscaler(nn.Module):
             overhang = (0, -width % self.patch, 0, -height % self.patch)
             fields = functional.pad(fields, overhang, mode="replicate")
         fields = fields.contiguous(memory_format=torch.channels_last)
-        tokens = self.trunk(self.embed(fields))
+        tokens = self.embed(fields)
+        if self.training and self.jitter:
+            # The same as adding the offsets to the fields, at a fraction of the cost.
+            offsets = self.jitter * torch.randn(fields.shape[:2], device=fields.device)
+            tokens = tokens + (offsets @ self.embed.weight.sum((2, 3)).T)[..., None, None]
+        tokens = self.trunk(tokens)
         gain = stretch(1 + self.gain(tokens), self.patch)
         shift = stretch(self.shift(tokens), self.patch)
         features = functional.silu(self.fine(fields) * gain + shift)

@@ -59,7 +59,7 @@ def write_report(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    templates.filters["number"] = lambda value: "n/a" if value is None else f"{value:.3f}"
+    templates.filters["number"] = lambda value: "n/a" if value is None else f"{value:z.3f}"
     page = templates.get_template("report.html.jinja").render(
         config=config,
         config_text=yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
