@@ -1,4 +1,4 @@
-# tpdl writes the run's folder itself, so Hydra leaves no folders or logs of its own.
+# tpdl writes the run's folder itself, so Hydra keeps only a sweep's multirun.yaml.
 hydra:
   output_subdir: null
   run:

@@ -1,6 +1,6 @@
 # The settings that all networks share; null sizes one to the data.
 conserve: false
-climatology: auto  # month, all, or auto: by month from five years on
+climatology: auto  # month, all, or auto: by month if the record is long enough
 patch: null
 tile: null
 width: null

@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import platform
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -42,8 +43,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(error))
     except OSError as error:
         return _fail(f"{error}. Check the path, its permissions and the free disk space.")
-    except MemoryError:
-        return _fail("Out of memory. Narrow 'period' or 'region'; 'tpdl inspect' gives the need.")
+    except (MemoryError, RuntimeError) as error:
+        # Torch reports a full GPU or host as a RuntimeError.
+        if not (
+            isinstance(error, MemoryError) or re.search("(out of|allocate) memory", str(error))
+        ):
+            raise
+        return _fail(
+            "Out of memory. Narrow 'period' or 'region' ('tpdl inspect' gives the need). On a GPU,"
+            " lower model.batch_size or model.tile, or infer with device=cpu."
+        )
+    except SystemExit as stop:
+        # Lightning answers SIGTERM with an exit whose status would mean success.
+        if type(stop).__name__ != "SIGTERMException":
+            raise
+        _fail("Terminated. Repeat the command to continue from the finished folds.")
+        return 143
     except KeyboardInterrupt:
         _fail("Interrupted.")
         return 130

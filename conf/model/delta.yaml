@@ -1,3 +1,3 @@
 name: delta
 conserve: false
-climatology: auto  # month, all, or auto: by month from five years on
+climatology: auto  # month, all, or auto: by month if the record is long enough

@@ -25,9 +25,15 @@ def test_monthly_statistics_match_a_groupby():
     np.testing.assert_allclose(found.correction["prcp"], (fine + 0.01) / (coarse + 0.01), rtol=1e-4)
 
 
-@pytest.mark.parametrize(("steps", "maps"), [(48, 1), (60, 12)])
-def test_short_records_have_one_climatology(steps, maps):
-    assert len(fit_statistics(make_world(steps=steps, step="month"), "auto").mean["air"]) == maps
+@pytest.mark.parametrize(
+    ("target", "steps", "maps"),
+    [("prcp", 48, 1), ("prcp", 60, 12), ("temp", 24, 1), ("temp", 36, 12)],
+)
+def test_short_records_have_one_climatology(target, steps, maps):
+    assert (
+        len(fit_statistics(make_world((target,), steps=steps, step="month"), "auto").mean["air"])
+        == maps
+    )
 
 
 def test_a_month_without_variation_gets_a_floor_and_an_unseen_one_the_overall_mean():

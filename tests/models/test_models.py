@@ -92,8 +92,22 @@ def test_conservation_keeps_each_coarse_mean_and_rain_stays_positive(factor):
             for axis, low in (("lat", 30), ("lon", 80))
         ]
         sums = table.groupby([world.times.get_indexer(table.time), *cell])[["amount", "area"]].sum()
-        wanted = world.predictors[name].values[tuple(np.array(sums.index.tolist()).T)]
-        np.testing.assert_allclose(sums.amount / sums.area, wanted, rtol=1e-4, atol=1e-4)
+        step, row, column = np.array(sums.index.tolist()).T
+        kept = np.isclose(
+            sums.amount / sums.area, world.predictors[name].values[step, row, column], 1e-4, 1e-4
+        )
+        cut_by_the_edge = (column + 1) * factor > 24.5
+        assert kept[~cut_by_the_edge].all()
+        assert factor == 3 or not kept[cut_by_the_edge].all()
+
+
+def test_a_conserving_tile_holds_whole_background_cells():
+    world = make_world(shape=(30, 200), factor=15, steps=2)
+    assert fitted(world, "cnn", conserve=True, patch=1).summary["tile"] == (30, 60)
+    with pytest.raises(TpdlError, match="at least 30"):
+        fitted(world, "cnn", conserve=True, tile=16)
+    with pytest.raises(TpdlError, match="wholly inside"):
+        fitted(make_world(shape=(4, 4), factor=15), "bilinear", conserve=True)
 
 
 def test_rain_and_humidity_are_never_negative():
@@ -131,11 +145,12 @@ def test_what_cannot_be_known_is_missing():
     model = shaken(fitted(world, "cnn"))
     world.predictors["u850"][2] = np.nan
     world.predictors["rain"][3, 3:, 4:] = np.nan
+    world.predictors["air"][4, 3:, 4:] = np.nan
     missing = np.isnan(predict(model, world)["prcp"])
     np.testing.assert_array_equal(missing[0], world.reference["prcp"][0].isnull())
     assert missing[2].all()
-    assert missing[3, 12:, 15:].all()
-    assert not missing[3, 6:9].any()
+    assert missing[3:5, 12:, 15:].all()
+    assert not missing[3:5, 6:9].any()
 
 
 @pytest.mark.parametrize("name", [*NETWORKS, "delta", "bilinear"])

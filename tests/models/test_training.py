@@ -60,7 +60,7 @@ def test_precision_suits_the_gpu(monkeypatch, generation, expected):
         ({"max_time": 600}, "has no unit"),
         ({"max_time": "10:00"}, "DD:HH:MM:SS"),
         ({"accelerator": "quantum"}, "quantum"),
-        ({"precision": 7}, "recision"),
+        ({"precision": 64}, "not supported"),
     ],
 )
 def test_bad_trainer_settings_are_explained(arguments, message):

@@ -45,6 +45,7 @@ def refused(capsys):
         printed = capsys.readouterr().err
         message = printed[printed.index("Error: ") :]
         assert "Traceback" not in printed
+        assert "Error executing" not in printed
         assert message.count("\n") == 1
         return message
 

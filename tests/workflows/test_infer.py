@@ -75,6 +75,16 @@ def test_more_years_may_join_but_nothing_is_replaced_or_mixed(run, quick, tmp_pa
     assert {file: file.read_bytes() for file in (tmp_path / "out").iterdir()} == before
 
 
+def test_a_predictor_that_falls_short_leaves_holes_and_warnings(run, tmp_path, caplog):
+    world = make_world(steps=48, step="month")
+    world.predictors["u850"] = world.predictors["u850"].isel(lon=slice(3))
+    found = tpdl.load(run).predict(write_world(world, tmp_path), period=[2004, 2005]).prcp
+    assert found[:, 6:, :8].notnull().all()
+    assert found[:, :, 16:].isnull().all()
+    assert "'u850' does not have the cells of training" in caplog.text
+    assert "12 of the 24 months" in caplog.text
+
+
 def test_unfit_predictors_are_refused(run, tmp_path, refused):
     def attempt(name, world):
         return refused(

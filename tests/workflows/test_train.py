@@ -4,19 +4,23 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 import yaml
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 import tpdl
 from tests.worlds import make_world, write_world
 from tpdl.cli import main
+from tpdl.models.base import build_model
 from tpdl.models.network import Network
 from tpdl.run.folder import RunFolder
-from tpdl.workflows.hydra_app import CONF
+from tpdl.workflows.hydra_app import CONF, compose
 
 ROOT = Path(__file__).parents[2]
 ONE_FOLD = "split.fold=0"
@@ -104,9 +108,6 @@ def test_every_option_runs(option, quick, tmp_path):
 
 @pytest.mark.parametrize("option", options("model"))
 def test_the_yaml_defaults_are_the_typed_ones(option):
-    from tpdl.models.base import build_model
-    from tpdl.workflows.hydra_app import compose
-
     values = compose("train", [option])["model"]
     assert build_model({"name": values["name"]}).settings.model_dump() == values
 
@@ -144,6 +145,51 @@ def test_a_baseline_is_refitted_on_everything(quick, data_file, tmp_path):
     np.testing.assert_allclose(
         found, xr.load_dataset(data_file.parent / "temp.nc").temp.mean("time"), atol=1e-4
     )
+
+
+def test_the_refit_uses_the_climatology_that_was_scored(quick, tmp_path):
+    # All three years would be enough for monthly means, but a fold's two are not.
+    assert main([*quick, "model=delta", "target=temp", f"out={tmp_path}"]) == 0
+    assert len(tpdl.load(tmp_path).members[0].statistics.correction["temp"]) == 1
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["model"]["climatology"] == "all"
+
+
+def test_what_training_lacks_is_said(tmp_path, capsys):
+    world = make_world(steps=24, step="month")
+    world.predictors["u850"][:, :, 4:] = np.nan
+    world.predictors["air"][5] = world.predictors["rain"][7, 3, 3] = np.nan
+    data = f"data.file={write_world(world, tmp_path)}"
+    split = ["split=blocks", "split.length=3", "split.k=4", ONE_FOLD]
+    assert main(["train", data, "model=delta", *split, f"out={tmp_path / 'run'}"]) == 0
+    warnings = capsys.readouterr().err
+    assert "months [1, 2, 3] and never trains" in warnings
+    assert "'u850' does not reach 1" in warnings
+    assert "'air' is wholly missing at 1 steps" in warnings
+    assert "'rain' has holes (1 values)" in warnings
+
+
+def test_validation_can_go_by_steps_across_epochs(quick, tmp_path):
+    limits = ["trainer.limit_train_batches=2", "trainer.val_check_interval=3"]
+    assert main([*quick, ONE_FOLD, *limits, f"out={tmp_path}"]) == 0
+    assert [step for step, _ in scores_of(tmp_path)["folds"]["0"]["fit"]["validation_loss"]] == [
+        3,
+        4,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "message"),
+    [
+        (SIGTERMException(), 143, "Terminated"),
+        (torch.OutOfMemoryError("CUDA out of memory"), 1, "model.batch_size"),
+    ],
+)
+def test_a_fit_that_is_cut_short_fails_plainly(
+    error, status, message, quick, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(Network, "fit", Mock(side_effect=error))
+    assert main([*quick, f"out={tmp_path}"]) == status
+    assert message in capsys.readouterr().err
 
 
 def test_a_sweep_gives_each_job_a_folder(quick, tmp_path, monkeypatch):

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -71,25 +71,13 @@ class Aligned:
         """At which steps every predictor has some value. The fields must be loaded."""
         return np.all([has_values(field.values) for field in self.predictors.values()], axis=0)
 
-    def warn_of_gaps(self) -> None:
-        """Say where predictors are missing at some steps only. The fields must be loaded."""
-        for name, field in self.predictors.items():
-            missing = np.isnan(field.values)
-            empty = missing.all((1, 2))
-            if empty.any():
-                log.warning(
-                    "Predictor '%s' is wholly missing at %d steps, the first on %s; a model that"
-                    " needs it predicts nothing there.",
-                    *(name, empty.sum(), self.times[empty][0].date()),
-                )
-            holes = int((missing[~empty] & ~missing.all(0)).sum())
-            if holes:
-                log.warning(
-                    "Predictor '%s' has holes (%d values). Neighbouring cells fill small ones; in"
-                    " larger ones a background gives no prediction, and any other predictor counts"
-                    " as its mean.",
-                    *(name, holes),
-                )
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """At which steps some reference has a value. The fields must be loaded."""
+        return np.any([has_values(field.values) for field in self.reference.values()], axis=0)
+
+    def observed_months(self, steps: np.ndarray) -> set[int]:
+        return set(self.times[steps[self.observed[steps]]].month.tolist())
 
     def without_reference(self) -> "Aligned":
         return replace(self, reference={})
@@ -144,7 +132,7 @@ def align(data: DataFile, targets: Sequence[str] | None = None) -> Aligned:
         if "time" not in field.dims:
             statics[name] = onto(field, grid).load()
         else:
-            predictors[name] = onto(field, grid) if _is_finer(Grid.of(field), grid) else field
+            predictors[name] = onto(field, grid) if is_finer(Grid.of(field), grid) else field
     if not predictors:
         raise TpdlError(
             "The data file lists no gridded predictor with a time axis. Add one under 'predictors'."
@@ -193,11 +181,16 @@ def shared_times(fields: Mapping[str, xr.DataArray]) -> pd.DatetimeIndex:
 def onto(field: xr.DataArray, grid: Grid) -> xr.DataArray:
     """`field` on `grid`: cut out where the cells coincide, else averaged or interpolated."""
     own = Grid.of(field)
-    rows, columns = _matching(own.lat, grid.lat), _matching(own.lon, grid.lon)
-    if rows is not None and columns is not None:
-        return field.isel(lat=rows, lon=columns).assign_coords(lat=grid.lat, lon=grid.lon)
-    regrid = conservative if _is_finer(own, grid) else bilinear
+    if window := window_of(grid, own):
+        return field.isel(window).assign_coords(lat=grid.lat, lon=grid.lon)
+    regrid = conservative if is_finer(own, grid) else bilinear
     return regrid(field, grid).assign_attrs(field.attrs)
+
+
+def window_of(part: Grid, whole: Grid) -> dict[str, slice] | None:
+    """Where `part` lies in `whole`, if its cells are some of the other's."""
+    rows, columns = _matching(whole.lat, part.lat), _matching(whole.lon, part.lon)
+    return {"lat": rows, "lon": columns} if rows and columns else None
 
 
 def has_values(values: np.ndarray) -> np.ndarray:
@@ -224,7 +217,7 @@ def _matching(own: np.ndarray, wanted: np.ndarray) -> slice | None:
     return None
 
 
-def _is_finer(own: Grid, grid: Grid) -> bool:
+def is_finer(own: Grid, grid: Grid) -> bool:
     return spacing(own.lat) * spacing(own.lon) < 0.9 * spacing(grid.lat) * spacing(grid.lon)
 
 

@@ -1,6 +1,6 @@
 """How the cells of a coarse grid lie over the fine grid, as tensors."""
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,17 +13,25 @@ from tpdl.geo.regrid import linear_weights
 # Smaller weights lead to subnormal floats, which CPUs multiply very slowly.
 _NEGLIGIBLE = 1e-7
 # The reach, in coarse cells, of the views of the weather that go beyond a tile.
-REGIONAL_SCALES = (2, 8)
+_REGIONAL_SCALES = (2, 8)
 
 
 def membership(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
     """`(fine, coarse)`: one where the fine centre lies in the coarse cell."""
-    if coarse.size == 1:
-        return (linear_weights(coarse, fine) > 0).astype(np.float64)
     edges = cell_edges(coarse)
     # The nudge sends centres that sit on an edge the same way, whatever their rounding noise.
     cell = np.searchsorted(edges, fine + 1e-4 * np.diff(edges).min(), side="right") - 1
     return (cell[:, None] == np.arange(coarse.size)).astype(np.float64)
+
+
+def whole_membership(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """`membership` without the coarse cells that reach beyond the fine grid.
+
+    Such a cell's mean includes ground that is not there, which may lie kilometres lower.
+    """
+    edges, slack = cell_edges(coarse), 0.5 * np.diff(cell_edges(fine)).min()
+    low, high = cell_edges(fine)[[0, -1]]
+    return membership(coarse, fine) * ((edges[:-1] > low - slack) & (edges[1:] < high + slack))
 
 
 def spline_weights(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
@@ -52,14 +60,15 @@ class Overlay:
     """Row and column matrices `(fine, coarse)` of each kind, on one device."""
 
     def __init__(self, coarse: Grid, fine: Grid, device: torch.device) -> None:
-        smoothings = (partial(smoothing_weights, cells=cells) for cells in REGIONAL_SCALES)
-        self.linear, self.spline, self.member, *self.regional = (
-            tuple(
-                as_tensor(weights(own, wanted), device)
-                for own, wanted in ((coarse.lat, fine.lat), (coarse.lon, fine.lon))
+        def pair(weights: Callable[..., np.ndarray], *options: float) -> tuple[Tensor, Tensor]:
+            return (
+                as_tensor(weights(coarse.lat, fine.lat, *options), device),
+                as_tensor(weights(coarse.lon, fine.lon, *options), device),
             )
-            for weights in (linear_weights, spline_weights, membership, *smoothings)
-        )
+
+        self.linear, self.spline = pair(linear_weights), pair(spline_weights)
+        self.member = pair(whole_membership)
+        self.regional = [pair(smoothing_weights, cells) for cells in _REGIONAL_SCALES]
 
 
 def as_tensor(values: np.ndarray, device: torch.device) -> Tensor:

@@ -7,11 +7,12 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from tpdl.data.aligned import Aligned, has_values
+from tpdl.data.aligned import Aligned
 from tpdl.data.sampling import TileSampler
 from tpdl.data.splits import validation_slice
 from tpdl.data.statistics import Statistics
 from tpdl.data.tiles import Tiler, Tiles, Windows
+from tpdl.errors import TpdlError
 
 # An epoch covers the data once, within these numbers of batches.
 _EPOCH_BATCHES = (100, 500)
@@ -37,7 +38,12 @@ class TileDataModule(pl.LightningDataModule):
         land = statistics.land()
         self.sampler = TileSampler(data, land, size)
 
-        steps = _complete_steps(data)
+        steps = np.flatnonzero(data.observed & data.predictable())
+        if not steps.size:
+            raise TpdlError(
+                "No training step has values of every predictor and of the reference. Look at their"
+                " gaps with 'tpdl inspect', and leave out the predictor that is empty."
+            )
         kept = validation_slice(steps.size, validation)
         self.train_steps = steps[~kept]
         tiles = self.train_steps.size * max(1, land.sum() / math.prod(size))
@@ -91,9 +97,3 @@ class _Fixed:
 
     def __iter__(self) -> Iterator[Windows]:
         return iter(self.batches)
-
-
-def _complete_steps(data: Aligned) -> np.ndarray:
-    """The steps at which every predictor and some reference has a value."""
-    observed = np.any([has_values(field.values) for field in data.reference.values()], axis=0)
-    return np.flatnonzero(observed & data.predictable())

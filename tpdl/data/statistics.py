@@ -15,7 +15,8 @@ from tpdl.quantities import QUANTITIES
 Climatology = Literal["auto", "month", "all"]
 
 # With fewer years, a month's own mean is noisier than the seasonal cycle that it would catch.
-_YEARS_FOR_MONTHS = 5
+_YEARS_FOR_MONTHS = 3
+_YEARS_FOR_MONTHS_OF_RAIN = 5
 # Added to both mean rain rates (mm/day) in a ratio, which keeps it finite in deserts.
 _DRY_RATE = 0.01
 _MAX_RATIO = 10.0
@@ -62,7 +63,7 @@ class Statistics:
 
 def fit_statistics(data: Aligned, climatology: Climatology) -> Statistics:
     """Fit to every step of `data`, which must hold training steps alone."""
-    monthly = climatology == "month" or (climatology == "auto" and _is_long(data.times))
+    monthly = settle_climatology(data, climatology) == "month"
     statistics = Statistics({}, {}, {}, {}, {}, {})
     for name, field in data.predictors.items():
         means = _coarse_means(data, name, monthly, logarithm=is_skewed(field))
@@ -74,6 +75,15 @@ def fit_statistics(data: Aligned, climatology: Climatology) -> Statistics:
             means = _coarse_means(data, background, monthly, logarithm=False)
             statistics.background[target] = means["x"].astype(np.float32)
     return statistics
+
+
+def settle_climatology(data: Aligned, climatology: Climatology) -> Climatology:
+    """Turn `auto` into `month` or `all`, by how many years the typical calendar month has."""
+    if climatology != "auto":
+        return climatology
+    years = data.times.to_period("M").unique().month.value_counts().median()
+    rain = any(QUANTITIES[target].multiplicative for target in data.targets)
+    return "month" if years >= (_YEARS_FOR_MONTHS_OF_RAIN if rain else _YEARS_FOR_MONTHS) else "all"
 
 
 def is_skewed(field: xr.DataArray) -> bool:
@@ -164,11 +174,6 @@ class _Sums:
             name: np.where(count > 0, total / np.maximum(count, 1), self.overall(name))
             for name, total in self.sums.items()
         }
-
-
-def _is_long(times: pd.DatetimeIndex) -> bool:
-    months = times.to_period("M").unique()
-    return bool(months.month.value_counts().median() >= _YEARS_FOR_MONTHS)
 
 
 def _floored_root(variance: np.ndarray, mean: np.ndarray) -> np.ndarray:

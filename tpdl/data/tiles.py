@@ -79,6 +79,10 @@ class Tiler:
             name: Overlay(Grid.of(field), data.grid, device)
             for name, field in data.predictors.items()
         }
+        whole = Windows(data.grid.shape, [0], [0], [0])
+        self.needed = torch.cat(
+            [_interpolate(self.mean[n][:1], self.overlays[n].linear, whole) for n in self.mean]
+        ).isfinite()
         self.use(data)
 
     def use(self, data: Aligned) -> None:
@@ -110,6 +114,8 @@ class Tiler:
         correction = _crop(self.correction, windows, maps)
         error = _crop(self.error, windows, maps)
         channels = [self._anomaly(name, windows, maps) for name in self.coarse]
+        # A network cannot do without a predictor that it had at this cell in training.
+        lacking = torch.stack(channels, dim=1).isnan() & _crop(self.needed, windows)
         guesses, levers, cells = [], [], {}
         for k, target in enumerate(self.data.targets):
             name = self.data.background(target)
@@ -134,7 +140,7 @@ class Tiler:
             _crop(self.seasonal, windows, maps),
             repeat(_pick(self.season, windows.steps), "b c -> b c h w", h=height, w=width),
         ]
-        valid = first_guess.isfinite()
+        valid = first_guess.isfinite() & ~lacking.any(1, keepdim=True)
         tiles = Tiles(torch.cat(inputs, dim=1), first_guess.nan_to_num(), levers, valid, cells)
         return self._with_reference(tiles, windows) if self.reference else tiles
 

@@ -40,6 +40,10 @@ class Model(ABC):
     def can_predict(self, data: Aligned, target: str) -> bool:
         return True
 
+    def settled(self, data: Aligned) -> Self:
+        """This model with its choices of method made for `data`, so that all fits make the same."""
+        return self
+
     def baselines(self) -> dict[str, dict[str, Any]]:
         """The settings of the models to score beside this one."""
         return {"bilinear": {"name": "bilinear"}, "delta": {"name": "delta"}}

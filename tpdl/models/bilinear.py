@@ -7,7 +7,7 @@ import numpy as np
 from tpdl.data.aligned import Aligned
 from tpdl.data.statistics import interpolated_background
 from tpdl.models.base import Model, ModelSettings
-from tpdl.models.physical import make_physical
+from tpdl.models.physical import check_conservable, make_physical
 from tpdl.models.training import Training
 
 
@@ -25,7 +25,8 @@ class Bilinear(Model):
         return data.background(target) is not None
 
     def fit(self, data: Aligned, training: Training) -> None:
-        pass
+        if self.settings.conserve:
+            check_conservable(data)
 
     def predict(self, data: Aligned, device: str) -> dict[str, np.ndarray]:
         return {

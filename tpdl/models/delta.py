@@ -1,7 +1,7 @@
 """The delta method: the interpolated background, moved onto the reference's climatology."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from safetensors.numpy import load_file, save_file
@@ -13,6 +13,7 @@ from tpdl.data.statistics import (
     fit_statistics,
     interpolated_background,
     map_index,
+    settle_climatology,
     uses_ratio,
 )
 from tpdl.models.base import Model, ModelSettings
@@ -34,6 +35,10 @@ class Delta(Model):
     settings_type = DeltaSettings
     settings: DeltaSettings
     statistics: Statistics
+
+    def settled(self, data: Aligned) -> Self:
+        climatology = settle_climatology(data, self.settings.climatology)
+        return type(self)(self.settings.model_copy(update={"climatology": climatology}))
 
     def baselines(self) -> dict[str, dict[str, Any]]:
         delta = {"name": "delta", "climatology": self.settings.climatology}

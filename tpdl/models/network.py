@@ -1,7 +1,6 @@
 """A network that corrects the delta baseline: fitting it, and predicting in blended tiles."""
 
 import itertools
-import logging
 import math
 from abc import abstractmethod
 from pathlib import Path
@@ -21,11 +20,10 @@ from tpdl.models import sizing
 from tpdl.models.correction import corrected, output_channels
 from tpdl.models.delta import Delta, DeltaSettings
 from tpdl.models.learner import Learner
+from tpdl.models.physical import widest_cell
 from tpdl.models.training import Training
 from tpdl.nets.blending import taper, tile_origins
 from tpdl.nets.downscaler import Downscaler
-
-log = logging.getLogger(__name__)
 
 # Fine cells in one batch of tiles when predicting.
 _BATCH_CELLS = {"cpu": 2**16, "cuda": 2**21}
@@ -65,7 +63,9 @@ class Network(Delta):
         super().fit(data, training)
         settings = self.settings
         patch = settings.patch or sizing.patch_size(data)
-        size = sizing.tile_size(data.grid, patch, settings.tile)
+        size = sizing.tile_size(
+            data.grid, patch, settings.tile, widest_cell(data) * settings.conserve
+        )
         probe = Tiler(data, self.statistics, torch.device("cpu")).cut(Windows(size, [0], [0], [0]))
         self.summary = {
             "tile": size,
@@ -122,7 +122,9 @@ class Network(Delta):
         return float(np.sqrt(np.mean(self.statistics.error[target][known] ** 2)))
 
     def raw_fields(self, data: Aligned, device: str) -> dict[str, np.ndarray]:
-        blended, valid = (x.cpu().numpy() for x in self.blend(data, torch.device(device)))
+        # cuDNN would otherwise round convolutions to TF32, and a GPU would give other numbers.
+        with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+            blended, valid = (x.cpu().numpy() for x in self.blend(data, torch.device(device)))
         if not np.isfinite(blended).all():
             raise TpdlError(
                 f"The network gave NaN or infinite values between {data.times[0]:%Y-%m-%d} and"
@@ -133,10 +135,7 @@ class Network(Delta):
 
     @torch.no_grad()
     def blend(self, data: Aligned, device: torch.device) -> tuple[torch.Tensor, torch.Tensor]:
-        """The tapered mean of overlapping tiles `(time, k, lat, lon)`, and where it is valid.
-
-        Always in full precision, so that a saved model gives the same numbers on any machine.
-        """
+        """The tapered mean of overlapping tiles `(time, k, lat, lon)`, and where it is valid."""
         if self._tiler is None or self._tiler.device != device:
             self._tiler = Tiler(data, self.statistics, device)
         self._tiler.use(data)

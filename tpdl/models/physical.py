@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from tpdl.data.aligned import Aligned
-from tpdl.data.cells import as_tensor, membership
+from tpdl.data.cells import as_tensor, whole_membership
 from tpdl.errors import TpdlError
 from tpdl.geo.grid import Grid
 from tpdl.nets.conservation import CoarseCells, conserve
@@ -22,6 +22,22 @@ def check_conservable(data: Aligned) -> None:
             " whose cell means it keeps. Set 'quantity' on that predictor in the data file, or drop"
             " model.conserve."
         )
+    if not widest_cell(data):
+        raise TpdlError(
+            "model.conserve=true needs a background cell that lies wholly inside the output grid,"
+            " and there is none. Widen 'region', or drop model.conserve."
+        )
+
+
+def widest_cell(data: Aligned) -> int:
+    """The most fine cells along a side of any background cell whose mean can be kept."""
+    sides = []
+    for name in filter(None, map(data.background, data.targets)):
+        coarse = Grid.of(data.predictors[name])
+        axes = ((coarse.lat, data.grid.lat), (coarse.lon, data.grid.lon))
+        counts = [int(whole_membership(*pair).sum(0).max()) for pair in axes]
+        sides.append(max(counts) if all(counts) else 0)
+    return max(sides, default=0)
 
 
 def make_physical(field: np.ndarray, data: Aligned, target: str, keep_means: bool) -> np.ndarray:
@@ -34,8 +50,8 @@ def make_physical(field: np.ndarray, data: Aligned, target: str, keep_means: boo
     cpu, coarse = torch.device("cpu"), Grid.of(data.predictors[name])
     cells = CoarseCells(
         means=as_tensor(data.predictors[name].values, cpu),
-        rows=as_tensor(membership(coarse.lat, data.grid.lat), cpu),
-        columns=as_tensor(membership(coarse.lon, data.grid.lon), cpu),
+        rows=as_tensor(whole_membership(coarse.lat, data.grid.lat), cpu),
+        columns=as_tensor(whole_membership(coarse.lon, data.grid.lon), cpu),
         area=as_tensor(data.grid.area / data.grid.area.mean(), cpu),
     )
     fine = as_tensor(field, cpu)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from tpdl.data.aligned import Aligned, spacing
+from tpdl.errors import TpdlError
 from tpdl.geo.grid import Grid
 
 # Tokens along each side of a tile.
@@ -28,9 +29,17 @@ def patch_size(data: Aligned) -> int:
     return int(np.clip(round(scale_factor(data) / 3), 2, 16))
 
 
-def tile_size(grid: Grid, patch: int, tile: int | None) -> tuple[int, int]:
-    """The tile's height and width; an axis that is little longer than a default tile is not cut."""
-    side = tile or _TILE_TOKENS * patch
+def tile_size(grid: Grid, patch: int, tile: int | None, conserved_cell: int) -> tuple[int, int]:
+    """The tile's height and width; an axis that is little longer than a default tile is not cut.
+
+    Under conservation only whole coarse cells, `conserved_cell` fine ones wide, enter the loss.
+    """
+    side = tile or max(_TILE_TOKENS * patch, 4 * conserved_cell)
+    if side < min(2 * conserved_cell, max(grid.shape)):
+        raise TpdlError(
+            f"model.tile={tile} is too small for model.conserve=true, as a background cell spans"
+            f" {conserved_cell} fine cells. Use at least {2 * conserved_cell}."
+        )
     height, width = (n if n <= (side if tile else 1.25 * side) else side for n in grid.shape)
     return height, width
 

@@ -16,11 +16,12 @@ from tpdl.callbacks.progress import FitProgress
 from tpdl.errors import TpdlError
 from tpdl.schema import suggest
 
-LIMITS = ("max_time", "max_steps", "max_epochs")
+_LIMITS = ("max_time", "max_steps", "max_epochs")
 
 # tpdl sets these itself: a Lightning checkpoint is a pickle, and the sampler knows its own rank.
 _FIXED = {"enable_checkpointing": False, "use_distributed_sampler": False, "num_nodes": 1}
 _DEFAULTS = {"devices": 1, "num_sanity_val_steps": 0, "enable_model_summary": False}
+_PRECISIONS = ("auto", "32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ class Training:
                 f"trainer.max_time={self.arguments['max_time']} has no unit. Write it as"
                 " days:hours:minutes:seconds, as in trainer.max_time=00:00:10:00."
             )
+        if str(self.arguments.get("precision", "auto")) not in _PRECISIONS:
+            raise TpdlError(
+                f"trainer.precision={self.arguments['precision']} is not supported: weights and"
+                f" physical values stay in float32. Choose from: {', '.join(_PRECISIONS)}."
+            )
         if max(int(os.environ.get(name, 1)) for name in ("WORLD_SIZE", "SLURM_STEP_NUM_TASKS")) > 1:
             raise TpdlError(
                 "tpdl was started once for each device, but it starts its own workers. Start it"
@@ -58,9 +64,11 @@ class Training:
 
     def trainer(self, callbacks: Sequence[pl.Callback], default_steps: int) -> pl.Trainer:
         arguments: dict[str, Any] = _DEFAULTS | self.arguments | _FIXED
-        if all(arguments.get(limit) in (None, -1) for limit in LIMITS):
+        if all(arguments.get(limit) in (None, -1) for limit in _LIMITS):
             arguments["max_steps"] = default_steps
         arguments.setdefault("max_epochs", -1)
+        if isinstance(arguments.get("val_check_interval"), int):
+            arguments.setdefault("check_val_every_n_epoch", None)  # count steps across epochs
         if arguments.pop("enable_progress_bar", True):
             callbacks = [*callbacks, FitProgress(self.label)]
         try:

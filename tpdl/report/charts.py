@@ -33,7 +33,7 @@ def error_charts(comparison: Comparison, quantity: Quantity, stage: str) -> Figu
     )
     figure.colorbar(image, label="samples")
 
-    months = np.arange(1, 13)
+    months = range(1, 13)
     for name, sums in comparison.by_step.items():
         errors = [sums.total(comparison.times.month == month).rmse for month in months]
         axes["months"].plot(months, errors, "o-", markersize=4, label=name)

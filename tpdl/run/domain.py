@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tpdl.data.aligned import Aligned, describe, onto, read_predictor, shared_times, spacing
+from tpdl.data.aligned import (
+    Aligned,
+    describe,
+    is_finer,
+    onto,
+    read_predictor,
+    shared_times,
+    window_of,
+)
 from tpdl.errors import TpdlError
 from tpdl.geo.grid import Grid
 from tpdl.io.datafile import DataFile
@@ -118,12 +126,15 @@ class Domain:
                 f"{where} is {quantity or 'a field'} in {units}, but the model was trained on"
                 f" {known.quantity or 'a field'} in {known.units}. Check 'var' and 'units'."
             )
-        now, then = spacing(field["lat"].values), spacing(known.grid.lat)
-        if abs(now / then - 1) > 0.02 and known.grid.shape != self.grid.shape:
+        # A predictor finer than the output was averaged onto it in training as well.
+        own = Grid.of(field)
+        averaged = window_of(known.grid, self.grid) and is_finer(own, self.grid)
+        if not (averaged or window_of(known.grid, own)):
             log.warning(
-                "%s has cells of %.3g degrees and is regridded to the %.3g of training. The"
-                " held-out scores do not hold for another product.",
-                *(where, now, then),
+                "%s does not have the cells of training, and is regridded to them. Where it does"
+                " not reach, nothing is predicted; if it is another product, the held-out scores do"
+                " not hold.",
+                where,
             )
         field = onto(field, known.grid).copy(deep=False)
         field.attrs = {"units": units} | ({"quantity": known.quantity} if known.quantity else {})

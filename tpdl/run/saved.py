@@ -15,6 +15,7 @@ from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
 from tpdl.data.aligned import Aligned
+from tpdl.data.gaps import warn_of_absent_steps, warn_of_gaps
 from tpdl.errors import TpdlError
 from tpdl.io.datafile import DataFile, parse_period, read_data_file
 from tpdl.io.writer import variable_attrs
@@ -126,6 +127,7 @@ class SavedModel:
         if period is not None:
             sources = sources.model_copy(update={"period": parse_period(period)})
         aligned = self.domain.align(sources)
+        warn_of_absent_steps(aligned, sources.period)
         unseen = sorted(set(aligned.times.month) - set(self.run["months"]))
         if unseen:
             log.warning(
@@ -154,8 +156,7 @@ class SavedModel:
     ) -> Iterator[tuple[pd.DatetimeIndex, dict[str, np.ndarray]]]:
         """Predictions of a few steps at a time."""
         device = choose_device(device)
-        for slab in data.slabs():
-            part = data.take(slab).load()
+        for part in _loaded_slabs(data):
             members = [member.predict(part, device) for member in self.members]
             fields = {}
             for target in data.targets:
@@ -183,6 +184,14 @@ def choose_device(device: str) -> str:
     except (RuntimeError, AssertionError):
         raise TpdlError(f"There is no device '{device}' here. Use device=auto or cpu.") from None
     return device
+
+
+def _loaded_slabs(data: Aligned) -> Iterator[Aligned]:
+    """Coarse predictors are read a year at a time, which suits how their files are chunked."""
+    for year in np.unique(data.times.year):
+        loaded = data.take(np.flatnonzero(data.times.year == year)).load()
+        warn_of_gaps(loaded)
+        yield from map(loaded.take, loaded.slabs())
 
 
 def _mean_and_spread(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

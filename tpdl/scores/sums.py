@@ -63,7 +63,7 @@ class Sums:
     @property
     def correlation(self) -> np.ndarray:
         covariance = self._mean(5) - self.predicted_mean * self.observed_mean
-        product = 1.0
+        product = np.ones(covariance.shape)
         for mean, square in ((self._mean(1), self._mean(3)), (self._mean(2), self._mean(4))):
             variance = square - mean**2
             # Below this, a variance is the rounding noise of a constant series.

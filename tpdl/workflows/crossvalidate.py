@@ -77,4 +77,5 @@ def cross_validate(
         for slab in tqdm(list(unseen.slabs()), label, delay=2, leave=False):
             for name, stage in stages.items():
                 heldout.store(name, fold.test[slab], stage.predict(unseen.take(slab), device))
+        del fitted, stages
     return heldout

@@ -1,5 +1,6 @@
 """Running a workflow as a Hydra application, with Hydra's errors put in plain words."""
 
+import logging
 import os
 import re
 import sys
@@ -17,6 +18,8 @@ from omegaconf.errors import OmegaConfBaseException
 from tpdl.errors import TpdlError
 from tpdl.schema import suggest
 
+log = logging.getLogger(__name__)
+
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, beside it in a clone.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -29,13 +32,21 @@ Config = dict[str, Any]
 def run_app(name: str, workflow: Callable[[Config], object], arguments: Sequence[str]) -> None:
     """Let Hydra read `arguments` against `conf/NAME.yaml`, and call `workflow` for each job."""
 
+    failures: list[Exception] = []
+
     @hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")
     def app(config: DictConfig) -> None:
         state = HydraConfig.get()
         values = _plain(config)
         if state.mode == RunMode.MULTIRUN and values["out"] and not _names_own_folder(config):
             values["out"] = str(Path(str(values["out"])) / str(state.job.num))
-        workflow(values)
+        # Hydra would put its own preamble before an error that passed through it.
+        try:
+            workflow(values)
+        except (TpdlError, OSError) as error:
+            failures.append(error)
+            if state.mode == RunMode.MULTIRUN:
+                log.warning("Job %d failed: %s", state.job.num, error)
 
     sweep = any(flag in arguments for flag in ("-m", "--multirun"))
     before = sys.argv
@@ -48,6 +59,8 @@ def run_app(name: str, workflow: Callable[[Config], object], arguments: Sequence
         raise TpdlError(_explain(error, name, arguments)) from None
     finally:
         sys.argv = before
+    if failures:
+        raise failures[0]
 
 
 def compose(name: str, overrides: Sequence[str]) -> Config:

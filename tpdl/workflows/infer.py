@@ -46,8 +46,7 @@ def infer(config: dict[str, Any]) -> list[Path]:
     attrs = run_attrs(model.run, data.targets)
     with tqdm(total=len(data.times), desc="Predicting", unit=data.step) as bar:
         for year, file in files.items():
-            part = data.take(np.flatnonzero(data.times.year == year)).load()
-            part.warn_of_gaps()
+            part = data.take(np.flatnonzero(data.times.year == year))
             with GridWriter(file, data.grid, data.step, model.variables(), attrs) as writer:
                 for times, fields in model.stream(part, device):
                     writer.append(times, fields)

@@ -14,7 +14,8 @@ import numpy as np
 from pydantic import Field
 
 from tpdl.data.aligned import Aligned, align
-from tpdl.data.splits import parse_split
+from tpdl.data.gaps import warn_of_gaps, warn_of_uncovered_cells
+from tpdl.data.splits import Fold, parse_split
 from tpdl.errors import TpdlError
 from tpdl.io.datafile import resolve_data
 from tpdl.io.writer import GridWriter, variable_attrs
@@ -62,8 +63,9 @@ def train(config: dict[str, Any]) -> Path:
         data = align(sources, targets)
         folds = split.folds(data.times)
         _check_targets(model, data)
+        model = model.settled(data.take(min((fold.train for fold in folds), key=len)))
         data = data.load(progress=True)
-        _describe(data, len(folds))
+        _describe(data, folds)
 
         run = {
             "name": folder.path.resolve().name,
@@ -73,6 +75,7 @@ def train(config: dict[str, Any]) -> Path:
             "versions": versions(),
         }
         record = settings.model_dump() | {
+            "model": model.settings.model_dump(),
             "trainer": arguments,
             "sources": sources.model_dump(mode="json", exclude_none=True, exclude_defaults=True),
             "fingerprint": fingerprint(data),
@@ -101,12 +104,12 @@ def train(config: dict[str, Any]) -> Path:
             numbers = [f.number for f in folds] if settings.final == "ensemble" else [_best(scores)]
             for position, number in enumerate(numbers):
                 folder.copy_fold(number, member_folder(saved, position))
-            seen = np.concatenate([fold.train for fold in folds if fold.number in numbers])
+            seen = [fold.train for fold in folds if fold.number in numbers]
         else:
             model.fit(data, training)
             model.save(member_folder(saved, 0))
-            numbers, seen = [0], np.arange(len(data.times))
-        months = np.unique(data.times[seen].month).tolist()
+            numbers, seen = [0], [np.arange(len(data.times))]
+        months = sorted(set.intersection(*(data.observed_months(steps) for steps in seen)))
         write_manifest(saved, Domain.of(data), sources, len(numbers), run | {"months": months})
 
         _write_heldout(folder.work / "heldout.nc", heldout, data, run)
@@ -143,13 +146,20 @@ def _check_targets(model: Model, data: Aligned) -> None:
         log.info("%s and starts from its climatology. %s", lack, remedy)
 
 
-def _describe(data: Aligned, folds: int) -> None:
+def _describe(data: Aligned, folds: list[Fold]) -> None:
     log.info(
         "%d %ss from %s to %s on %d x %d cells; %d fold%s.",
         *(len(data.times), data.step, data.times[0].date(), data.times[-1].date()),
-        *(*data.grid.shape, folds, "s" * (folds > 1)),
+        *(*data.grid.shape, len(folds), "s" * (len(folds) > 1)),
     )
-    data.warn_of_gaps()
+    warn_of_gaps(data)
+    warn_of_uncovered_cells(data)
+    for fold in folds:
+        if unseen := data.observed_months(fold.test) - data.observed_months(fold.train):
+            log.warning(
+                "Fold %d holds out the calendar months %s and never trains on them.",
+                *(fold.number, sorted(unseen)),
+            )
 
 
 def _scores(

@@ -1,0 +1,58 @@
+"""Warnings about what the predictors lack, so that no hole in the output comes as a surprise."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from tpdl.data.aligned import Aligned
+from tpdl.geo.regrid import bilinear
+from tpdl.io.datafile import Period
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_gaps(data: Aligned) -> None:
+    """Of loaded predictors that are missing at some steps only."""
+    for name, field in data.predictors.items():
+        missing = np.isnan(field.values)
+        empty = missing.all((1, 2))
+        if empty.any():
+            log.warning(
+                "Predictor '%s' is wholly missing at %d steps, the first on %s; a model that needs"
+                " it predicts nothing there.",
+                *(name, empty.sum(), data.times[empty][0].date()),
+            )
+        if holes := int((missing[~empty] & ~missing.all(0)).sum()):
+            log.warning(
+                "Predictor '%s' has holes (%d values). Neighbouring cells fill small ones; in"
+                " larger ones a model that needs it predicts nothing.",
+                *(name, holes),
+            )
+
+
+def warn_of_uncovered_cells(data: Aligned) -> None:
+    """Of loaded predictors that never reach some of the reference's cells."""
+    land = np.any([np.isfinite(np.fmax.reduce(f.values)) for f in data.reference.values()], axis=0)
+    backgrounds = {data.background(target) for target in data.targets}
+    for name, field in data.predictors.items():
+        ever = field[0].copy(data=np.fmax.reduce(field.values))
+        if uncovered := int((land & np.isnan(bilinear(ever, data.grid).values)).sum()):
+            log.warning(
+                "Predictor '%s' does not reach %d of the reference's %d cells; %s.",
+                *(name, uncovered, land.sum()),
+                "they get no prediction" if name in backgrounds else "they do without it",
+            )
+
+
+def warn_of_absent_steps(data: Aligned, period: Period | None) -> None:
+    """Of steps in `period`, or between the first and the last, that are not on the time axis."""
+    first, last = period or data.times[[0, -1]]
+    wanted = pd.date_range(first, last, freq={"day": "D", "month": "MS"}[data.step])
+    absent = wanted.difference(data.times)
+    if absent.size:
+        log.warning(
+            "The predictors do not all have %d of the %d %ss from %s to %s (the first is %s), so"
+            " the output lacks them and yearly sums may be too low. 'tpdl inspect' lists the gaps.",
+            *(absent.size, wanted.size, data.step, first.date(), last.date(), absent[0].date()),
+        )
