@@ -101,6 +101,14 @@ def test_conservation_keeps_each_coarse_mean_and_rain_stays_positive(factor):
         assert factor == 3 or not kept[cut_by_the_edge].all()
 
 
+@pytest.mark.parametrize("target", ["prcp", "temp"])
+def test_conservation_does_not_draw_the_coarse_grid(target):
+    world = make_world((target,), shape=(48, 64), factor=8, steps=8, sea=False)
+    world.predictors["rain"].values[:] += 3
+    jumps = np.abs(np.diff(predict(fitted(world, "bilinear", conserve=True), world)[target]))
+    assert jumps[..., 7::8].mean() < 1.2 * jumps[..., 6::8].mean()
+
+
 def test_a_conserving_tile_holds_whole_background_cells():
     world = make_world(shape=(30, 200), factor=15, steps=2)
     assert fitted(world, "cnn", conserve=True, patch=1).summary["tile"] == (30, 60)
@@ -119,7 +127,9 @@ def test_rain_and_humidity_are_never_negative():
 def test_tiles_that_disagree_leave_no_seams():
     class Disagreeing(torch.nn.Module):
         def forward(self, fields):
-            return torch.rand(len(fields), 1, 1, 1).expand(-1, -1, *fields.shape[2:])
+            output = torch.zeros(len(fields), model.summary["shape"]["outputs"], *fields.shape[2:])
+            output[:, 0] = torch.rand(len(fields), 1, 1)
+            return output
 
     torch.manual_seed(0)
     world = make_world(("temp",), shape=(64, 96), steps=4, sea=False)

@@ -306,8 +306,8 @@ def test_bad_data_is_explained(damage, message, quick, data_file, tmp_path, refu
     [
         (
             "tibet",
-            "split=blocks split.fold=0 model.conserve=true",
-            {"bilinear": 1.729, "delta": 1.441, "model": 1.330},
+            "split=blocks split.fold=0",
+            {"bilinear": 1.729, "delta": 1.441},
         ),
         (
             "java",

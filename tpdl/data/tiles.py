@@ -14,7 +14,7 @@ from tpdl.data.cells import Overlay, as_tensor
 from tpdl.data.statics import seasonal_maps, static_maps
 from tpdl.data.statistics import Statistics, is_skewed, map_index, uses_ratio
 from tpdl.geo.grid import Grid
-from tpdl.nets.conservation import CoarseCells
+from tpdl.nets.conservation import CoarseCells, spread
 
 # Predictors further than this many deviations from their mean are held there.
 _MAX_Z = 10.0
@@ -127,9 +127,7 @@ class Tiler:
                 own_levers += departures
                 channels += own_channels
                 if conserve:
-                    rows, columns = _crop_axes(self.overlays[name].member, windows)
-                    means = _pick(self.coarse[name], windows.steps)
-                    cells[k] = CoarseCells(means, rows, columns, _crop(self.area, windows))
+                    cells[k] = self._cells(name, windows)
             guesses.append(guess)
             levers.append(torch.stack(own_levers, dim=1).nan_to_num())
 
@@ -176,13 +174,24 @@ class Tiler:
             channels.append(z.abs().log1p().copysign(z))
         return guess, levers, channels
 
+    def _cells(self, name: str, windows: Windows) -> CoarseCells:
+        """A coarse cell that a tile cuts has no mean to keep: it says little of that part."""
+        overlay = self.overlays[name]
+        member = _crop_axes(overlay.member, windows)
+        rows, columns = (
+            p.sum(1) == all_.sum(0) for p, all_ in zip(member, overlay.member, strict=True)
+        )
+        means = _pick(self.coarse[name], windows.steps)
+        means = torch.where(rows[:, :, None] & columns[:, None, :], means, torch.nan)
+        linear = _crop_axes(overlay.linear, windows)
+        return CoarseCells(means, member, linear, _crop(self.area, windows))
+
     def _with_reference(self, tiles: Tiles, windows: Windows) -> Tiles:
         crops = [_crop(field, windows, windows.steps) for field in self.reference]
         reference = torch.stack(crops, dim=1).to(self.device)
         scored = (tiles.valid & reference.isfinite()).float()
         for k, cells in tiles.cells.items():
-            name = self.data.background(self.data.targets[k])
-            scored[:, k] *= _in_whole_cell(cells, self.overlays[str(name)])
+            scored[:, k] *= 1 - spread(cells.means.isnan().float(), cells.member)
         if windows.weights:
             scored *= torch.tensor(windows.weights).to(self.device)[:, None, None, None]
         return replace(tiles, reference=reference.nan_to_num(), scored=scored)
@@ -193,15 +202,6 @@ class Tiler:
             coarse = coarse.log1p()
         z = (coarse - _pick(self.mean[name], maps)) / _pick(self.deviation[name], maps)
         return _interpolate(z.clamp(-_MAX_Z, _MAX_Z), self.overlays[name].linear, windows)
-
-
-def _in_whole_cell(cells: CoarseCells, overlay: Overlay) -> Tensor:
-    """Zero under a coarse cell that the tile cuts: its mean says little of that part."""
-    cut_rows, cut_columns = (
-        (part @ (part.sum(1) < full.sum(0)).float()[..., None])[..., 0]
-        for part, full in zip((cells.rows, cells.columns), overlay.member, strict=True)
-    )
-    return (1 - cut_rows)[:, :, None] * (1 - cut_columns)[:, None, :]
 
 
 def _pick(values: Tensor, positions: list[int]) -> Tensor:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from tpdl.data.aligned import Aligned
-from tpdl.data.cells import as_tensor, whole_membership
+from tpdl.data.cells import Overlay, as_tensor, whole_membership
 from tpdl.errors import TpdlError
 from tpdl.geo.grid import Grid
 from tpdl.nets.conservation import CoarseCells, conserve
@@ -47,12 +47,10 @@ def make_physical(field: np.ndarray, data: Aligned, target: str, keep_means: boo
     name = data.background(target)
     if not keep_means or name is None:
         return field.astype(np.float32, copy=False)
-    cpu, coarse = torch.device("cpu"), Grid.of(data.predictors[name])
-    cells = CoarseCells(
-        means=as_tensor(data.predictors[name].values, cpu),
-        rows=as_tensor(whole_membership(coarse.lat, data.grid.lat), cpu),
-        columns=as_tensor(whole_membership(coarse.lon, data.grid.lon), cpu),
-        area=as_tensor(data.grid.area / data.grid.area.mean(), cpu),
-    )
+    cpu, coarse = torch.device("cpu"), data.predictors[name]
+    overlay = Overlay(Grid.of(coarse), data.grid, cpu)
+    area = as_tensor(data.grid.area / data.grid.area.mean(), cpu)
+    cells = CoarseCells(as_tensor(coarse.values, cpu), overlay.member, overlay.linear, area)
     fine = as_tensor(field, cpu)
-    return conserve(fine, fine.isfinite(), cells, never_negative(target)).numpy()
+    valid = fine.isfinite()
+    return torch.where(valid, conserve(fine, valid, cells, never_negative(target)), fine).numpy()

@@ -7,46 +7,53 @@ from torch import Tensor
 
 # Added before a rescaling, so that a cell predicted wholly dry takes its rain evenly.
 _TRACE = 1e-6
+_SMOOTH_PASSES = 5
+
+Axes = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
 class CoarseCells:
     """The coarse cells over a batch of fine tiles.
 
-    A fine cell belongs to the coarse cell that holds its centre.
-
     Attributes:
         means: `(b, H, W)`, the values to keep; NaN where there is none.
-        rows: `(b, h, H)`, one where the fine row lies in the coarse row.
-        columns: `(b, w, W)`, likewise.
+        member: `(b, h, H)` and `(b, w, W)`, one where a fine centre lies in a coarse row or column.
+        linear: The same shapes, the weights of linear interpolation.
         area: `(b, h, w)`, the fine cells' relative areas.
     """
 
     means: Tensor
-    rows: Tensor
-    columns: Tensor
+    member: Axes
+    linear: Axes
     area: Tensor
 
-    def gather(self, fine: Tensor) -> Tensor:
-        return self.rows.mT @ fine @ self.columns
 
-    def spread(self, coarse: Tensor) -> Tensor:
-        return self.rows @ coarse @ self.columns.mT
+def spread(coarse: Tensor, weights: Axes) -> Tensor:
+    return weights[0] @ coarse @ weights[1].mT
 
 
 def conserve(field: Tensor, valid: Tensor, cells: CoarseCells, by_ratio: bool) -> Tensor:
     """Rescale or shift `field` `(b, h, w)` so its area mean over valid cells is the coarse value.
 
-    Fine cells under no coarse value stay as they are.
+    Correcting each cell on its own would draw the coarse grid into the field. So interpolated
+    corrections do most of the work first, and leave little to the last, exact one.
     """
+    rows, columns = cells.member
     weight = cells.area * valid
-    total = cells.gather(weight)
+    total = rows.mT @ weight @ columns
     known = (total > 0) & cells.means.isfinite()
-    wanted, total = cells.means.nan_to_num(), torch.where(known, total, 1)
-    safe = torch.where(valid, field, 0)
-    if by_ratio:
-        mean = cells.gather(weight * safe) / total + _TRACE
-        scaled = (field + _TRACE) * cells.spread(torch.where(known, wanted / mean, 0))
-        return torch.where(cells.spread(known.to(field.dtype)) > 0, scaled, field)
-    mean = cells.gather(weight * safe) / total
-    return field + cells.spread(torch.where(known, wanted - mean, 0))
+    wanted, total = torch.where(known, cells.means, 0), torch.where(known, total, 1)
+    field = torch.where(valid, field + _TRACE * by_ratio, 0)
+    for weights in [cells.linear] * _SMOOTH_PASSES + [cells.member]:
+        mean = known * (rows.mT @ (weight * field) @ columns) / total
+        if not by_ratio:
+            field = field + spread(wanted - mean, weights)
+            continue
+        # Until the last pass, the trace keeps dry cells from zeroing what their neighbours need.
+        trace = _TRACE * (weights is cells.linear)
+        now = spread(mean, weights) + trace
+        some = now > 0
+        ratio = (spread(wanted, weights) + trace) / torch.where(some, now, 1)
+        field = field * torch.where(some, ratio, 1)
+    return field
