@@ -11,7 +11,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from tpdl.errors import TpdlError
-from tpdl.geo.grid import Grid
+from tpdl.geo.grid import Grid, spacing
 from tpdl.geo.regrid import bilinear, conservative, linear_weights
 from tpdl.io.datafile import DataFile
 from tpdl.io.gauges import is_table
@@ -86,6 +86,11 @@ class Aligned:
         """Runs of steps that are small enough to hold on the fine grid."""
         size = max(1, _SLAB_VALUES // (self.grid.lat.size * self.grid.lon.size))
         return (slice(start, start + size) for start in range(0, len(self.times), size))
+
+    def years(self) -> dict[int, "Aligned"]:
+        """The steps of each calendar year."""
+        years = self.times.year
+        return {int(year): self.take(np.flatnonzero(years == year)) for year in years.unique()}
 
     def load(self, progress: bool = False) -> "Aligned":
         """The same fields in memory."""
@@ -198,11 +203,6 @@ def has_values(values: np.ndarray) -> np.ndarray:
     return np.isfinite(np.fmax.reduce(values, axis=(1, 2)))
 
 
-def spacing(axis: np.ndarray) -> float:
-    """The typical distance between an axis' centres; NaN for a single one."""
-    return float(np.median(np.diff(axis))) if axis.size > 1 else np.nan
-
-
 def describe(source: Source) -> str:
     return source.path if isinstance(source.path, str) else ", ".join(source.path)
 
@@ -211,14 +211,15 @@ def _matching(own: np.ndarray, wanted: np.ndarray) -> slice | None:
     """Where `wanted` lies inside `own`, allowing for rounding noise."""
     start = int(np.abs(own - wanted[0]).argmin())
     part = own[start : start + wanted.size]
-    tolerance = np.fmax(0.01 * spacing(wanted), 1e-5)
+    tolerance = max(0.01 * spacing(wanted), 1e-5)
     if part.size == wanted.size and np.abs(part - wanted).max() <= tolerance:
         return slice(start, start + wanted.size)
     return None
 
 
 def is_finer(own: Grid, grid: Grid) -> bool:
-    return spacing(own.lat) * spacing(own.lon) < 0.9 * spacing(grid.lat) * spacing(grid.lon)
+    ours, theirs = (spacing(g.lat, np.nan) * spacing(g.lon, np.nan) for g in (own, grid))
+    return ours < 0.9 * theirs
 
 
 def _read_reference(data: DataFile, target: str) -> xr.DataArray:
@@ -234,7 +235,7 @@ def _read_reference(data: DataFile, target: str) -> xr.DataArray:
         raise TpdlError(
             f"{describe(source)}: the reference has no time axis. Give its first date with 'start'."
         )
-    if target in QUANTITIES and field.attrs["units"] != QUANTITIES[target].units:
+    if field.attrs["units"] != QUANTITIES[target].units:
         raise TpdlError(
             f"{describe(source)}: the reference for '{target}' is in {field.attrs['units']}, not"
             f" {QUANTITIES[target].units}. Check 'var', 'units' and 'quantity'."

@@ -9,6 +9,11 @@ LONE_CELL = 2.5
 """Degrees taken for the width of an axis' only cell: that of the coarsest common products."""
 
 
+def spacing(axis: np.ndarray, lone: float = 0.0) -> float:
+    """The typical distance between an axis' centres; `lone` for a single one."""
+    return float(np.median(np.abs(np.diff(axis)))) if axis.size > 1 else lone
+
+
 def cell_edges(axis: np.ndarray, lone: float = LONE_CELL) -> np.ndarray:
     """The `n + 1` edges of `n` ascending centres: halfway between them, and as far again outside.
 
@@ -39,8 +44,7 @@ class Grid:
     @property
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
         """Cell edges in latitude and longitude. A single row or column has square cells."""
-        longer = max(self.lat, self.lon, key=len)
-        lone = float(np.median(np.diff(longer))) if longer.size > 1 else LONE_CELL
+        lone = spacing(max(self.lat, self.lon, key=len), LONE_CELL)
         return cell_edges(self.lat, lone).clip(-90, 90), cell_edges(self.lon, lone)
 
     @property

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from tpdl.data.aligned import Aligned, spacing
+from tpdl.data.aligned import Aligned
 from tpdl.errors import TpdlError
-from tpdl.geo.grid import Grid
+from tpdl.geo.grid import Grid, spacing
 
 # Tokens along each side of a tile.
 _TILE_TOKENS = 24
@@ -15,7 +15,7 @@ _TILE_TOKENS = 24
 def scale_factor(data: Aligned) -> float:
     """How many fine cells span one cell of the finest predictor."""
     ratios = [
-        spacing(own) / spacing(fine)
+        spacing(own, math.nan) / spacing(fine, math.nan)
         for field in data.predictors.values()
         for own, fine in zip(
             (Grid.of(field).lat, Grid.of(field).lon), (data.grid.lat, data.grid.lon), strict=True

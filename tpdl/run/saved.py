@@ -188,8 +188,8 @@ def choose_device(device: str) -> str:
 
 def _loaded_slabs(data: Aligned) -> Iterator[Aligned]:
     """Coarse predictors are read a year at a time, which suits how their files are chunked."""
-    for year in np.unique(data.times.year):
-        loaded = data.take(np.flatnonzero(data.times.year == year)).load()
+    for year in data.years().values():
+        loaded = year.load()
         warn_of_gaps(loaded)
         yield from map(loaded.take, loaded.slabs())
 

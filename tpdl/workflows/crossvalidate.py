@@ -75,7 +75,8 @@ def cross_validate(
         unseen, device = data.without_reference().take(fold.test), settings.device()
         label = f"Predicting fold {fold.number}"
         for slab in tqdm(list(unseen.slabs()), label, delay=2, leave=False):
+            part = unseen.take(slab)
             for name, stage in stages.items():
-                heldout.store(name, fold.test[slab], stage.predict(unseen.take(slab), device))
+                heldout.store(name, fold.test[slab], stage.predict(part, device))
         del fitted, stages
     return heldout

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import netCDF4
-import numpy as np
 from pydantic import Field
 from tqdm.auto import tqdm
 
@@ -37,18 +36,16 @@ def infer(config: dict[str, Any]) -> list[Path]:
     model, device = load(settings.run), choose_device(settings.device)
     data = model.open(settings.data.file, settings.data.period)
     out = Path(settings.out or Path(settings.run) / "netcdf").expanduser()
-    files = {
-        year: out / f"{'_'.join(data.targets)}_{year}.nc" for year in np.unique(data.times.year)
-    }
+    years = data.years()
+    files = {year: out / f"{'_'.join(data.targets)}_{year}.nc" for year in years}
     _check_out(out, list(files.values()), model.run["id"], Path(settings.run).expanduser())
 
     out.mkdir(parents=True, exist_ok=True)
     attrs = run_attrs(model.run, data.targets)
     with tqdm(total=len(data.times), desc="Predicting", unit=data.step) as bar:
         for year, file in files.items():
-            part = data.take(np.flatnonzero(data.times.year == year))
             with GridWriter(file, data.grid, data.step, model.variables(), attrs) as writer:
-                for times, fields in model.stream(part, device):
+                for times, fields in model.stream(years[year], device):
                     writer.append(times, fields)
                     bar.update(len(times))
     first, last = data.times[0].date(), data.times[-1].date()

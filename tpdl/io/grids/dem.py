@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from tpdl.errors import TpdlError
-from tpdl.geo.grid import LONE_CELL, Grid, cell_edges
+from tpdl.geo.grid import LONE_CELL, Grid, cell_edges, spacing
 from tpdl.geo.regrid import bilinear
 from tpdl.io import limits
 from tpdl.io.grids.files import find_layers
@@ -26,7 +26,6 @@ from tpdl.io.grids.view import (
     check_region,
     outside,
     same_axes,
-    spacing,
     too_large,
     view_of,
 )

@@ -8,6 +8,7 @@ import numpy as np
 
 from tpdl.errors import TpdlError
 from tpdl.geo.curvilinear import Mesh, Projection, covering_axes, sample
+from tpdl.geo.grid import spacing
 from tpdl.io import limits
 from tpdl.io.grids.layer import Axes, Layer, Reader
 
@@ -164,10 +165,6 @@ def same_axes(one: View, other: View) -> bool:
         a.shape == b.shape and np.abs(a - b).max() <= max(0.02 * spacing(a), 1e-4 * (a.size == 1))
         for a, b in ((one.lat, other.lat), (one.lon, other.lon))
     )
-
-
-def spacing(axis: np.ndarray) -> float:
-    return float(np.median(np.abs(np.diff(axis)))) if axis.size > 1 else 0.0
 
 
 def outside(layer: Layer, region: Region | None) -> TpdlError:
