@@ -124,9 +124,9 @@ def align(data: DataFile, targets: Sequence[str] | None = None) -> Aligned:
     targets = tuple(data.reference if targets is None else targets)
     reference = {target: _read_reference(data, target) for target in targets}
     grid = _output_grid(data, reference)
-    reference = {name: onto(field, grid) for name, field in reference.items()}
     for name, field in reference.items():
         _require_overlap(field, grid, f"reference '{name}' ({describe(data.reference[name])})")
+    reference = {name: onto(field, grid) for name, field in reference.items()}
 
     predictors, statics = {}, {}
     for name, source in data.predictors.items():
